@@ -1,0 +1,1 @@
+"""ballastctl: one thin module for each subcommand."""

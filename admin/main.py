@@ -1,0 +1,91 @@
+"""ballastctl's front door. It imports only the subcommand that is asked for, so --help is instant.
+
+A subcommand's module has `configure(parser)`, which adds its flags, and `run(args)`, which returns a status.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+
+from ballast.common import VERSION
+from ballast.common.errors import did_you_mean, run_command
+
+# Heading -> subcommand -> (module in this package, summary)
+COMMANDS = {
+    "set up": {
+        "demo": ("demo", "run a server and agents on loopback, and pick hosts"),
+        "install": ("install", "set up the user, folders, key, units and man pages"),
+        "keygen": ("keygen", "write a new key for sealing reports"),
+        "check": ("check", "validate settings and policies"),
+        "import": ("import_dump", "load users and last hosts from a Ballast 2.5 dump"),
+        "completion": ("completion", "print a shell completion script"),
+    },
+    "operate": {
+        "status": ("status", "show the hosts, and why any is out"),
+        "explain": ("explain", "show how an alias would choose its host"),
+        "users": ("users", "show each user's averages and ranks"),
+        "drain": ("drain", "stop sending logins to a host"),
+        "undrain": ("undrain", "send logins to a drained host again"),
+        "backup": ("backup", "copy the database, even while the server runs"),
+    },
+    "try policies": {
+        "eval": ("evaluate", "print the value of a policy"),
+        "simulate": ("simulate", "compare policies on a simulated pool"),
+    },
+    "plan a fleet": {
+        "rebalance": ("rebalance", "plan guest migrations in a Proxmox VE cluster"),
+        "scale": ("scale", "size Kubernetes node groups and login pools"),
+        "rank": ("rank", "rank cloud providers"),
+    },
+}
+SUBCOMMANDS = {name: entry for group in COMMANDS.values() for name, entry in group.items()}
+
+
+def subcommand_parser(name: str) -> argparse.ArgumentParser:
+    module_name, summary = SUBCOMMANDS[name]
+    module = importlib.import_module(f"ballast.admin.{module_name}")
+    parser = argparse.ArgumentParser(
+        prog=f"ballastctl {name}", description=summary[0].upper() + summary[1:] + "."
+    )
+    parser.add_argument("--version", action="version", version=f"ballastctl {VERSION}")
+    module.configure(parser)
+    parser.set_defaults(run_subcommand=module.run)
+    return parser
+
+
+def _front_parser() -> argparse.ArgumentParser:
+    listing = []
+    for heading, group in COMMANDS.items():
+        listing += [f"{heading}:", *(f"  {name:<12}{summary}" for name, (_, summary) in group.items()), ""]
+    parser = argparse.ArgumentParser(
+        prog="ballastctl",
+        usage="ballastctl COMMAND [--help] [ARG...]",
+        description="Administer Ballast, the load balancer for SSH logins.",
+        epilog="\n".join(listing) + "\nExit status: 0 on success, 1 on failure or bad input, 2 on bad usage.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"ballastctl {VERSION}")
+    return parser
+
+
+def _dispatch(argv: list[str]) -> int:
+    if argv and argv[0] in SUBCOMMANDS:
+        parser = subcommand_parser(argv[0])
+        # Flags may stand between positional arguments, which argparse allows only without subparsers.
+        parse = parser.parse_args if parser._subparsers else parser.parse_intermixed_args
+        args = parse(argv[1:])
+        status: int = args.run_subcommand(args)
+        return status
+    front = _front_parser()
+    if argv and not argv[0].startswith("-"):
+        hint = did_you_mean(argv[0], SUBCOMMANDS, "see ballastctl --help")
+        front.error(f"unknown command {argv[0]!r}; {hint}")
+    front.parse_args(argv)
+    front.print_help(sys.stderr)
+    return 2
+
+
+def main(argv: list[str] | None = None) -> int:
+    return run_command(lambda: _dispatch(sys.argv[1:] if argv is None else argv))

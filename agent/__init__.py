@@ -1,0 +1,1 @@
+"""ballast-agent: samples this host and reports to the servers."""

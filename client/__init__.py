@@ -1,0 +1,1 @@
+"""ballast: asks for a host and connects to it."""

@@ -1,0 +1,52 @@
+"""What counts as a host, alias or term name, and how other text is made safe to show."""
+
+from __future__ import annotations
+
+MAX_HOST = 253  # the longest DNS name
+MAX_NAME = 64
+
+_WORD = frozenset("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_")
+_ALIAS = _WORD | {"-"}
+_HOST = _ALIAS | {"."}
+_IPV6 = frozenset("0123456789abcdefABCDEF:.")
+
+
+def is_host(text: str) -> bool:
+    """True for a host name or an IP address. Nothing that passes can act as an option or as shell syntax."""
+    if not 0 < len(text) <= MAX_HOST:
+        return False
+    if ":" in text:
+        return _IPV6.issuperset(text) and _is_ipv6(text)
+    return _HOST.issuperset(text) and text[0] in _WORD and ".." not in text
+
+
+def _is_ipv6(text: str) -> bool:
+    import _socket
+
+    try:
+        _socket.inet_pton(_socket.AF_INET6, text)
+    except OSError:
+        return False
+    return True
+
+
+def is_address(host: str) -> bool:
+    """True if a name that passed `is_host` is an IP address."""
+    return ":" in host or (host.count(".") == 3 and host.replace(".", "").isdigit())
+
+
+def is_alias(text: str) -> bool:
+    return 0 < len(text) <= MAX_NAME and _ALIAS.issuperset(text)
+
+
+def is_term(text: str) -> bool:
+    return 0 < len(text) <= MAX_NAME and _WORD.issuperset(text) and not text[0].isdigit()
+
+
+def printable(text: str, limit: int = 2000) -> str:
+    """`text` with control characters escaped, so that it cannot forge a log line or drive a terminal."""
+    if len(text) > limit:
+        text = text[:limit] + "..."
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,47 @@
+"""Becomes run_user and run_group."""
+
+from __future__ import annotations
+
+import grp
+import os
+import pwd
+from dataclasses import dataclass
+
+from ballast.common.config import Config
+from ballast.common.errors import BallastError
+from ballast.common.settings import RUN_GROUP, RUN_USER
+
+
+@dataclass(frozen=True)
+class Identity:
+    uid: int
+    gid: int
+    groups: list[int]
+
+
+def configured_identity(config: Config) -> Identity | None:
+    """Who to become, or None if neither setting is given or this process is not root."""
+    user, group = config.find(RUN_USER), config.find(RUN_GROUP)
+    if (user is None and group is None) or os.geteuid() != 0:
+        return None
+    try:
+        account = pwd.getpwuid(int(user or 0)) if user is None or user.isdecimal() else pwd.getpwnam(user)
+    except (KeyError, OverflowError):
+        hint = f"create it (useradd --system {user}), or change run_user"
+        raise BallastError(f'there is no user "{user}"', hint, config.place(RUN_USER)) from None
+    gid = account.pw_gid
+    if group is not None:
+        try:
+            gid = (grp.getgrgid(int(group)) if group.isdecimal() else grp.getgrnam(group)).gr_gid
+        except (KeyError, OverflowError):
+            hint = f"create it (groupadd --system {group}), or change run_group"
+            raise BallastError(f'there is no group "{group}"', hint, config.place(RUN_GROUP)) from None
+    return Identity(account.pw_uid, gid, os.getgrouplist(account.pw_name, gid))
+
+
+def become(identity: Identity | None) -> None:
+    """Gives up root for good."""
+    if identity is not None:
+        os.setgroups(identity.groups)
+        os.setresgid(identity.gid, identity.gid, identity.gid)
+        os.setresuid(identity.uid, identity.uid, identity.uid)

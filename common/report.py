@@ -1,0 +1,193 @@
+"""What an agent tells a server about one host, and its versioned msgpack form."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import msgpack
+
+from ballast.common.errors import BallastError
+from ballast.common.names import is_address, is_alias, is_host, is_term
+
+REPORT_VERSION = 1
+
+MAX_REPORT_BYTES = 2 << 20  # MAX_SESSIONS rows of the largest numbers take about 1 MiB
+MAX_TERMS = 512  # the agent's own are about 70; the rest are for hooks
+MAX_TEXT = 1024
+MAX_SESSIONS = 10_000  # a busy login node has a few hundred
+MAX_DEVICES = 4096  # multipath storage servers reach a few thousand disks
+MAX_POOLS = 64
+MAX_ADDRESSES = 16
+MAX_NUMBER = 1e30  # far above any counter, and low enough that sums and rates stay finite
+MAX_UID = 2**32 - 1
+
+# A session is one row of whole numbers, from 0 to 2**64 - 1. Its id is unique within a boot, at most 2**53.
+SESSION_FIGURES = (
+    "cpu",
+    "mem",
+    "ram",
+    "time",
+    "io_bytes",
+    "io_ops",
+    "io_reads",
+    "io_read_bytes",
+    "io_writes",
+    "io_write_bytes",
+)
+SESSION_FIELDS = ("id", "uid", *SESSION_FIGURES)
+
+
+class ReportError(BallastError):
+    """A report that is refused. `cause` is one of a few fixed words, fit for a metric's label."""
+
+    def __init__(self, cause: str, message: str, hint: str = "") -> None:
+        super().__init__(message, hint)
+        self.cause = cause
+
+
+@dataclass(slots=True)
+class Report:
+    host: str
+    pools: list[str]
+    time: float  # the agent's clock; used only for the interval between two reports
+    boot: str = ""  # differs after each reboot; empty if unknown
+    uptime: float = 0.0  # orders the reports of one boot; a hook cannot override it
+    numbers: dict[str, float] = field(default_factory=dict)  # gauges, d_* counters, hook terms
+    texts: dict[str, str] = field(default_factory=dict)  # hook terms that are not plain numbers
+    # Each device's share of the d_* counters, so that one which restarts or appears spoils no rate.
+    devices: dict[str, dict[str, float]] = field(default_factory=dict)
+    sessions: list[Sequence[int]] | None = None  # rows of SESSION_FIELDS; None if unknown
+    detached: list[Sequence[int]] = field(default_factory=list)  # (uid, processes outside any session)
+    addresses: list[str] = field(default_factory=list)
+    out: str = ""  # why the host takes no logins; empty while it does
+
+
+def report_fields(report: Report) -> dict[str, Any]:
+    return {"v": REPORT_VERSION, **{name: getattr(report, name) for name in Report.__slots__}}
+
+
+def encode_report(report: Report) -> bytes:
+    packed: bytes = msgpack.packb(report_fields(report))
+    return packed
+
+
+def decode_report(payload: bytes) -> Report:
+    try:
+        fields = msgpack.unpackb(payload, max_array_len=MAX_SESSIONS * 10, max_map_len=MAX_DEVICES * 10)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise _malformed("it is not valid msgpack within the limits") from None
+    return report_from_fields(fields)
+
+
+def report_from_fields(fields: object) -> Report:
+    """A checked report. Unknown fields are ignored, so that a later agent can add some."""
+    if not isinstance(fields, dict) or "v" not in fields:
+        raise _malformed("it has no version")
+    if fields["v"] != REPORT_VERSION:
+        raise ReportError(
+            "version",
+            f"the report's version is not {REPORT_VERSION}, the one this Ballast reads",
+            "upgrade servers before agents",
+        )
+    try:
+        report = Report(**{name: fields[name] for name in Report.__slots__ if name in fields})
+    except TypeError:
+        raise _malformed("it lacks host, pools or time") from None
+    check_report(report)
+    return report
+
+
+def check_report(report: Report) -> None:
+    """Raises ReportError unless every field has its stated type and range. Later code trusts a report."""
+    if type(report.host) is not str or not is_host(report.host):
+        raise _malformed(f"{report.host!r:.80} is not a host name or address")
+    _check_list(report.pools, str, MAX_POOLS, "pools")
+    if not report.pools or not all(map(is_alias, report.pools)):
+        raise _malformed("its pools are not names of letters, digits, _ and -")
+    _check_list(report.addresses, str, MAX_ADDRESSES, "addresses")
+    if not all(is_host(address) and is_address(address) for address in report.addresses):
+        raise _malformed("its addresses are not all IP addresses")
+    if not type(report.numbers) is type(report.texts) is type(report.devices) is dict:
+        raise _malformed("its terms are not maps")
+    _check_count(len(report.numbers) + len(report.texts), MAX_TERMS, "terms")
+    _check_count(len(report.devices), MAX_DEVICES, "devices")
+    _check_numbers({"time": report.time, "uptime": report.uptime})
+    _check_numbers(report.numbers)
+    _check_names(report.texts)
+    for counters in report.devices.values():
+        if type(counters) is not dict:
+            raise _malformed("a device's counters are not a map")
+        _check_numbers(counters)
+    for text in (report.boot, report.out, *report.texts.values(), *report.devices):
+        if type(text) is not str or len(text) > MAX_TEXT:
+            raise _malformed(f"a text field is not text of at most {MAX_TEXT} characters")
+    if report.sessions is not None:
+        _check_rows(report.sessions, len(SESSION_FIELDS), "sessions")
+        ids = {row[0] for row in report.sessions}
+        if len(ids) != len(report.sessions) or max(ids, default=0) > 2**53:
+            raise _malformed("its session ids are not distinct numbers up to 2**53")
+        _check_uids([row[1] for row in report.sessions])
+    _check_rows(report.detached, 2, "users with detached processes")
+    _check_uids([row[0] for row in report.detached])
+
+
+def _malformed(why: str) -> ReportError:
+    return ReportError("malformed", f"the report is malformed: {why}", "check that agent's version and hooks")
+
+
+def _check_count(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ReportError("limit", f"the report holds {count} {what}; the limit is {limit}")
+
+
+def _check_list(items: object, kind: type, limit: int, what: str) -> None:
+    if type(items) is not list or not {kind}.issuperset(map(type, items)):
+        raise _malformed(f"its {what} have the wrong type")
+    _check_count(len(items), limit, what)
+
+
+# Every report repeats much the same names, so remember those that passed.
+_good_names: set[str] = set()
+_NUMBER_TYPES = frozenset((int, float))
+
+
+def _check_names(terms: dict[str, Any]) -> None:
+    if _good_names.issuperset(terms):
+        return
+    for name in terms:
+        if type(name) is not str or not is_term(name):
+            raise _malformed(f"{name!r:.80} is not a term name")
+    if len(_good_names) < 4 * MAX_TERMS:
+        _good_names.update(terms)
+
+
+def _check_numbers(terms: dict[str, float]) -> None:
+    _check_names(terms)
+    numbers = terms.values()
+    # One NaN or infinity spoils the sum, which is quicker to test than each number.
+    if _NUMBER_TYPES.issuperset(map(type, numbers)) and sum(map(abs, numbers)) <= MAX_NUMBER:
+        return
+    for name, value in terms.items():
+        if type(value) not in _NUMBER_TYPES or not abs(value) <= MAX_NUMBER:
+            raise _malformed(f"{name} is not a number between -{MAX_NUMBER} and {MAX_NUMBER}")
+
+
+def _check_rows(rows: list[Sequence[int]], width: int, what: str) -> None:
+    if type(rows) is not list or not {list, tuple}.issuperset(map(type, rows)):
+        raise _malformed(f"its {what} are not rows")
+    _check_count(len(rows), MAX_SESSIONS, what)
+    try:
+        if not {width}.issuperset(map(len, rows)):
+            raise TypeError
+        array("Q", list(chain.from_iterable(rows)))
+    except (TypeError, OverflowError):
+        raise _malformed(f"its {what} are not rows of {width} whole numbers") from None
+
+
+def _check_uids(uids: list[int]) -> None:
+    if max(uids, default=0) > MAX_UID:
+        raise _malformed("a uid is out of range")

@@ -1,0 +1,1 @@
+"""The Cython evaluator. Only `ballast.policy` imports it."""

@@ -1,0 +1,1 @@
+"""Planners for guests, node pools and cloud providers. The login path never imports them."""

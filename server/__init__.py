@@ -1,0 +1,1 @@
+"""ballastd: hosts, user history, the choice, the store, and the listeners around them."""
