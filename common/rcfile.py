@@ -6,7 +6,7 @@ from ballast.common.errors import Place
 
 
 class Entry:
-    """One setting as written. `pieces` holds (line number, line text, start, end) for each part of the value."""
+    """One setting as written. Each of `pieces` is (line number, line, start, end) of a part of the value."""
 
     __slots__ = ("file", "key", "line", "pieces", "value")
 

@@ -111,7 +111,7 @@ def check_report(report: Report) -> None:
     _check_list(report.addresses, str, MAX_ADDRESSES, "addresses")
     if not all(is_host(address) and is_address(address) for address in report.addresses):
         raise _malformed("its addresses are not all IP addresses")
-    if not type(report.numbers) is type(report.texts) is type(report.devices) is dict:
+    if {type(report.numbers), type(report.texts), type(report.devices)} != {dict}:
         raise _malformed("its terms are not maps")
     _check_count(len(report.numbers) + len(report.texts), MAX_TERMS, "terms")
     _check_count(len(report.devices), MAX_DEVICES, "devices")

@@ -42,7 +42,7 @@ def read_text(path: str, limit: int = 16 * MIB) -> str:
 
 
 def decode_text(data: bytes, name: str) -> str:
-    """`data` as text with "\\n" line ends. Split it on "\\n" alone, so that line numbers match an editor's."""
+    """`data` as text with "\\n" line ends. Split on that alone, so line numbers match an editor's."""
     encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
