@@ -48,7 +48,7 @@ def test_numbers_are_finite_decimal_and_in_range(text):
         ("a: !!python/object:os.system x", "is not supported"),
         ("a: &x [*x]", "no finished anchor"),
         ("a: 1\nb: \x07", "f.yaml:2: holds a control character"),
-        ("[" * 5000, "nested more than 64"),
+        ("[" * 100 + "]" * 100, "nested more than 64"),
         ("? [a]\n: 1", "expected text"),
     ],
     ids=range(10),
