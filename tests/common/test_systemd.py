@@ -17,7 +17,8 @@ for target, source in enumerate([fcntl.fcntl(int(fd), fcntl.F_DUPFD, 100) for fd
 os.environ.setdefault("LISTEN_PID", str(os.getpid()))
 os.environ["LISTEN_FDS"] = str(len(sys.argv) - 1)
 try:
-    found = [[n, s.type.name, s.getsockname()[1], s.get_inheritable()] for n, s in systemd.activated_sockets()]
+    passed = systemd.activated_sockets()
+    found = [[name, s.type.name, s.getsockname()[1], s.get_inheritable()] for name, s in passed]
 except errors.BallastError as error:
     found = error.message
 print(json.dumps([found, [name for name in os.environ if name.startswith("LISTEN_")]]))

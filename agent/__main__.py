@@ -1,0 +1,5 @@
+import sys
+
+from ballast.agent.main import main
+
+sys.exit(main())

@@ -1,0 +1,116 @@
+"""This host's name and addresses. A dead resolver delays neither for long."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+import threading
+from ipaddress import ip_address
+
+import psutil
+
+from ballast.agent.devices import physical_interfaces
+from ballast.agent.options import Sampling
+from ballast.agent.procfs import read
+from ballast.common.errors import Diagnostic
+from ballast.common.names import is_host
+from ballast.common.report import MAX_ADDRESSES
+
+LOOKUP_TIMEOUT = 1.0
+PRIVATE_BRIDGES = ("docker", "br-", "veth", "virbr", "lxcbr", "lxdbr", "cni", "podman")
+UNFIT_IPV6 = 0x01 | 0x08 | 0x20 | 0x40  # temporary, duplicate, deprecated, tentative
+
+
+class Lookup(threading.Thread):
+    """Asks the resolver about our own name, in the background."""
+
+    def __init__(self, short_name: str) -> None:
+        super().__init__(daemon=True)
+        self.short_name = self.full_name = short_name
+        self.addresses: list[str] = []
+
+    def run(self) -> None:
+        with contextlib.suppress(OSError, UnicodeError):
+            found = socket.getaddrinfo(
+                self.short_name, None, type=socket.SOCK_STREAM, flags=socket.AI_CANONNAME
+            )
+            # A hosts file often gives "localhost", which every host would then share.
+            if found[0][3].lower().startswith(self.short_name.lower() + ".") and is_host(found[0][3]):
+                self.full_name = found[0][3]
+            self.addresses = [str(entry[4][0]) for entry in found]
+
+
+class Naming:
+    """Keeps the resolver's first answer, so that a later outage cannot rename the host."""
+
+    def __init__(self, options: Sampling) -> None:
+        self._options = options
+        self._lookup: Lookup | None = None
+
+    def find(self, warnings: list[Diagnostic]) -> tuple[str, list[str]]:
+        """The host's name, and its addresses with the best first."""
+        options = self._options
+        if options.host_name:
+            return options.host_name, options.addresses or usable_addresses(options.proc, options.sys, [])
+        lookup = self._look_up(warnings)
+        addresses = options.addresses or usable_addresses(options.proc, options.sys, lookup.addresses)
+        if not options.use_ip_address:
+            return lookup.full_name, addresses
+        if not addresses:
+            warnings.append(Diagnostic("warning", "this host has no address but loopback", "set host_name"))
+        return (addresses or ["127.0.0.1"])[0], addresses
+
+    def _look_up(self, warnings: list[Diagnostic]) -> Lookup:
+        name, lookup = socket.gethostname(), self._lookup
+        if lookup is None or lookup.short_name != name or not (lookup.is_alive() or lookup.addresses):
+            lookup = self._lookup = Lookup(name)
+            lookup.start()
+            lookup.join(LOOKUP_TIMEOUT)
+        if lookup.is_alive() and "." not in name:
+            message = f'the resolver is slow to give the full name of "{name}", so it is reported as that'
+            warnings.append(Diagnostic("warning", message, "set host_name, or add the name to /etc/hosts"))
+        return lookup
+
+
+def usable_addresses(proc: str, sys: str, preferred: list[str]) -> list[str]:
+    """Those that other machines can reach: `preferred`, then on the default route, then on real hardware."""
+    try:
+        interfaces = psutil.net_if_addrs()
+        down = {name for name, state in psutil.net_if_stats().items() if not state.isup}
+    except OSError:  # a sandbox can forbid netlink sockets
+        return []
+    routed = default_interfaces(read(f"{proc}/net/route"))
+    physical = physical_interfaces(interfaces, sys)
+    unfit = unfit_ipv6(read(f"{proc}/net/if_inet6"))
+    ranked = []
+    for name, entries in interfaces.items():
+        if name in down or (name.startswith(PRIVATE_BRIDGES) and name not in routed):
+            continue
+        for entry in entries:
+            if entry.family not in (socket.AF_INET, socket.AF_INET6):
+                continue
+            address = ip_address(entry.address.partition("%")[0])
+            if not (address.is_loopback or address.is_link_local or address.packed in unfit):
+                rank = (
+                    address.version,
+                    str(address) not in preferred,
+                    name not in routed,
+                    name not in physical,
+                )
+                ranked.append((rank, str(address)))
+    ranked.sort(key=lambda pair: pair[0])
+    return list(dict.fromkeys(address for _, address in ranked))[:MAX_ADDRESSES]
+
+
+def default_interfaces(routes: bytes) -> set[str]:
+    rows = map(str.split, routes.decode(errors="replace").split("\n"))
+    return {row[0] for row in rows if len(row) > 7 and row[1] == row[7] == "00000000"}
+
+
+def unfit_ipv6(if_inet6: bytes) -> set[bytes]:
+    unfit = set()
+    for row in map(bytes.split, if_inet6.split(b"\n")):
+        with contextlib.suppress(ValueError, IndexError):
+            if int(row[4], 16) & UNFIT_IPV6:
+                unfit.add(bytes.fromhex(row[0].decode()))
+    return unfit
