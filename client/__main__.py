@@ -1,0 +1,5 @@
+import sys
+
+from ballast.client.main import main
+
+sys.exit(main())
