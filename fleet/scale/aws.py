@@ -1,0 +1,196 @@
+"""Resizes AWS Auto Scaling groups, directly or by launching a fleet and attaching it."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import boto3
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError
+
+from ballast.common.errors import BallastError
+from ballast.fleet.scale.cluster import Node
+from ballast.fleet.scale.groups import NodeGroup
+from ballast.fleet.scale.plan import CloudGroup
+from ballast.fleet.scale.requests import Json
+
+TAG = {"Key": "k8s.io/atlassian-escalator/enabled", "Value": "true"}
+ATTACH_BATCH = 20  # the most that AttachInstances takes
+ID_BATCH = 100  # the most that DescribeInstanceStatus takes
+ROLE_REFRESH = 1800  # seconds; a role's credentials last an hour
+_CONFIG = Config(connect_timeout=10, read_timeout=60, retries={"mode": "standard", "max_attempts": 4})
+_HINT = "check the region, the credentials, and the rights in conf/scale/iam-policy.json"
+
+
+@contextlib.contextmanager
+def _calling(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except (BotoCoreError, ClientError, ValueError) as error:  # ValueError: a malformed endpoint
+        raise BallastError(f"cannot {purpose}: {error}", _HINT) from None
+
+
+def _batches(ids: list[str], size: int) -> list[list[str]]:
+    return [ids[start : start + size] for start in range(0, len(ids), size)]
+
+
+def _instance_id(node: Node) -> str:
+    return node.provider_id.rpartition("/")[2] if node.provider_id.startswith("aws://") else ""
+
+
+def _is_leaving(instance: Json) -> bool:
+    return bool(instance["LifecycleState"].startswith(("Terminat", "Detach")))
+
+
+class AwsCloud:
+    def __init__(self, region: str | None, role: str | None, sleep: Callable[[float], object] = time.sleep):
+        self.region = region
+        self.role = role
+        self._sleep = sleep
+        self._clients: dict[str, Any] = {}
+        self._session: Any = None
+        self._session_at = 0.0
+        self._described: dict[str, Json] = {}
+
+    def describe(self, group: NodeGroup) -> CloudGroup:
+        name = group.cloud_name
+        with _calling(f"describe the Auto Scaling group {name}"):
+            paginator = self._client("autoscaling").get_paginator("describe_auto_scaling_groups")
+            pages = paginator.paginate(AutoScalingGroupNames=[name])
+            found = [entry for page in pages for entry in page["AutoScalingGroups"]]
+        if not found:
+            hint = "check cloud_provider_group_name and the region"
+            raise BallastError(f'there is no Auto Scaling group "{name}"', hint)
+        entry = self._described[name] = found[0]
+        present = sum(not _is_leaving(instance) for instance in entry["Instances"])
+        return CloudGroup(entry["MinSize"], entry["MaxSize"], entry["DesiredCapacity"], present)
+
+    def enlarge(self, group: NodeGroup, cloud: CloudGroup, count: int) -> None:
+        with _calling(f"enlarge {group.cloud_name}"):
+            if group.aws.launch_template_id:
+                self._attach_fleet(group, self._launch_fleet(group, count), count)
+            else:
+                self._client("autoscaling").set_desired_capacity(
+                    AutoScalingGroupName=group.cloud_name,
+                    DesiredCapacity=cloud.desired + count,
+                    HonorCooldown=False,
+                )
+
+    def terminate(self, group: NodeGroup, node: Node) -> None:
+        members = {entry["InstanceId"]: entry for entry in self._described[group.cloud_name]["Instances"]}
+        if (instance := members.get(_instance_id(node))) is None:
+            raise BallastError(
+                f'node {node.name} (providerID "{node.provider_id}") is not in {group.cloud_name}',
+                "if its machine is gone, delete the node with kubectl; otherwise check its labels",
+            )
+        if not _is_leaving(instance):  # asking twice would lower the desired size twice
+            with _calling(f"terminate {node.name}"):
+                self._client("autoscaling").terminate_instance_in_auto_scaling_group(
+                    InstanceId=instance["InstanceId"], ShouldDecrementDesiredCapacity=True
+                )
+
+    def launch_times(self, nodes: list[Node]) -> dict[str, float]:
+        names = {_instance_id(node): node.name for node in nodes if _instance_id(node)}
+        times = {}
+        with _calling("describe new instances"):
+            for batch in _batches(list(names), ID_BATCH):
+                for reservation in self._client("ec2").describe_instances(InstanceIds=batch)["Reservations"]:
+                    for instance in reservation["Instances"]:
+                        times[names[instance["InstanceId"]]] = instance["LaunchTime"].timestamp()
+        return times
+
+    def tag(self, group: NodeGroup) -> None:
+        """Marks a group that `describe` has seen, if its settings ask for that."""
+        tags = self._described[group.cloud_name].get("Tags", ())
+        if group.aws.tagging and not any(TAG.items() <= tag.items() for tag in tags):
+            resource = {"ResourceId": group.cloud_name, "ResourceType": "auto-scaling-group"}
+            with _calling(f"tag {group.cloud_name}"):
+                self._client("autoscaling").create_or_update_tags(
+                    Tags=[{**TAG, **resource, "PropagateAtLaunch": True}]
+                )
+
+    def _client(self, service: str) -> Any:
+        if self._session is None or (self.role and time.monotonic() - self._session_at > ROLE_REFRESH):
+            session = boto3.Session(region_name=self.region)
+            if self.role:
+                sts = session.client("sts", config=_CONFIG)
+                keys = sts.assume_role(RoleArn=self.role, RoleSessionName="ballast-scale")["Credentials"]
+                session = boto3.Session(
+                    keys["AccessKeyId"], keys["SecretAccessKey"], keys["SessionToken"], session.region_name
+                )
+            self._session, self._session_at, self._clients = session, time.monotonic(), {}
+        if service not in self._clients:
+            self._clients[service] = self._session.client(service, config=_CONFIG)
+        return self._clients[service]
+
+    def _launch_fleet(self, group: NodeGroup, count: int) -> list[str]:
+        options = group.aws
+        subnets = self._described[group.cloud_name].get("VPCZoneIdentifier", "").split(",")
+        overrides = [
+            {key: value for key, value in (("SubnetId", subnet.strip()), ("InstanceType", kind)) if value}
+            for subnet in subnets
+            for kind in options.instance_types or [""]
+        ]
+        template = {
+            "LaunchTemplateId": options.launch_template_id,
+            "Version": options.launch_template_version or "$Default",
+        }
+        all_or_nothing = {"MinTargetCapacity": count, "SingleInstanceType": True}
+        request = {
+            "Type": "instant",
+            "ClientToken": str(uuid.uuid4()),  # so that a retry launches no second fleet
+            "LaunchTemplateConfigs": [
+                {"LaunchTemplateSpecification": template, "Overrides": list(filter(None, overrides))}
+            ],
+            "TargetCapacitySpecification": {
+                "TotalTargetCapacity": count,
+                "DefaultTargetCapacityType": options.lifecycle,
+            },
+            "SpotOptions" if options.lifecycle == "spot" else "OnDemandOptions": all_or_nothing,
+        }
+        if options.tagging:
+            request["TagSpecifications"] = [{"ResourceType": "fleet", "Tags": [TAG]}]
+        answer = self._client("ec2").create_fleet(**request)
+        if ids := [name for entry in answer.get("Instances", ()) for name in entry["InstanceIds"]]:
+            return ids
+        cause = next((error.get("ErrorMessage") for error in answer.get("Errors", ())), "no reason given")
+        raise BallastError(f"AWS launched no fleet of {count}: {cause}", "offer more instance_type_overrides")
+
+    def _attach_fleet(self, group: NodeGroup, ids: list[str], count: int) -> None:
+        """Instances outside the group would run, and cost, for ever, so any failure ends them."""
+        loose = ids
+        try:
+            if len(ids) < count:
+                raise BallastError(f"AWS launched only {len(ids)} of a fleet of {count}", "check the quota")
+            self._await_running(ids, group.aws.ready_timeout)
+            for batch in _batches(ids, ATTACH_BATCH):
+                self._client("autoscaling").attach_instances(
+                    AutoScalingGroupName=group.cloud_name, InstanceIds=batch
+                )
+                loose = loose[len(batch) :]
+        finally:
+            with _calling(f"end the unattached instances {' '.join(loose)}"):
+                for batch in _batches(loose, ID_BATCH):
+                    self._client("ec2").terminate_instances(InstanceIds=batch)
+
+    def _await_running(self, ids: list[str], timeout: float) -> None:
+        deadline = time.monotonic() + timeout
+        while not all(map(self._are_running, _batches(ids, ID_BATCH))):
+            if time.monotonic() > deadline:
+                hint = "raise aws.fleet_instance_ready_timeout"
+                raise BallastError(f"the fleet was not running after {timeout:g} s", hint)
+            self._sleep(1)
+
+    def _are_running(self, ids: list[str]) -> bool:
+        try:
+            answer = self._client("ec2").describe_instance_status(InstanceIds=ids, IncludeAllInstances=True)
+        except ClientError as error:
+            if error.response["Error"]["Code"] == "InvalidInstanceID.NotFound":  # EC2 learns of them late
+                return False
+            raise
+        states = [entry["InstanceState"]["Name"] for entry in answer["InstanceStatuses"]]
+        return states.count("running") == len(ids)

@@ -1,0 +1,90 @@
+"""What goes into a decision besides the cluster, and what comes out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from ballast.common.errors import Diagnostic, Place
+from ballast.fleet.scale.cluster import Node, Pod
+from ballast.fleet.scale.quantity import NOTHING, Resources
+
+
+@dataclass(frozen=True)
+class CloudGroup:
+    """The machines behind a node group, as their provider counts them."""
+
+    minimum: int
+    maximum: int
+    desired: int
+    instances: int
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What one scan of a group hands to the next."""
+
+    node_size: Resources | None = None
+    overhead: Resources = NOTHING  # of daemonsets, on one node
+    enlarged_at: float | None = None
+    unmet: int = 0  # enlargements since the cloud group last had all its instances
+
+
+@dataclass
+class Sizing:
+    """What the plans for a node group and for a login pool share."""
+
+    name: str
+    load: Resources = NOTHING
+    capacity: Resources = NOTHING
+    shares: tuple[Fraction, Fraction] | None = None  # percent of cpu and memory
+    shares_after: tuple[Fraction, Fraction] | None = None
+    wanted: int = 0  # before the limits
+    add: int = 0
+    steps: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    def note(self, severity: str, message: str, hint: str) -> None:
+        self.diagnostics.append(Diagnostic(severity, message, hint, Place(label=self.name)))
+
+    @property
+    def failed(self) -> bool:
+        return any(entry.severity == "error" for entry in self.diagnostics)
+
+
+@dataclass
+class Plan(Sizing):
+    memory: Memory = field(default_factory=Memory)
+    cloud: CloudGroup = CloudGroup(0, 0, 0, 0)
+    min_nodes: int = 0
+    max_nodes: int = 0
+    counts: dict[str, int] = field(default_factory=dict)  # of nodes in each state
+    pods: int = 0
+    pending: int = 0
+    daemonsets: Resources = NOTHING  # on the untainted nodes
+    daemonsets_counted: bool = False
+    locked: bool = False
+    frozen: bool = False  # by the health check
+    blocked: bool = False  # because the cloud is not delivering
+    unhealthy: list[Node] = field(default_factory=list)  # to taint before anything else
+    untaint: list[Node] = field(default_factory=list)
+    taint: list[Node] = field(default_factory=list)
+    delete: list[Node] = field(default_factory=list)
+    fates: dict[str, str] = field(default_factory=dict)  # why each tainted node goes or stays
+    oversized: list[Pod] = field(default_factory=list)
+    unplaced: list[Pod] = field(default_factory=list)
+    more_to_pack: int = 0
+
+    @property
+    def delta(self) -> int:
+        """The change in untainted nodes, within the limits."""
+        return self.add + len(self.untaint) - len(self.taint)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(things: list[Pod] | list[str], limit: int = 3) -> str:
+    listed = ", ".join(map(str, things[:limit]))
+    return listed if len(things) <= limit else f"{listed} and {len(things) - limit:,} more"
