@@ -1,4 +1,4 @@
-"""What a placement costs: the spread of load, the migrations that lead to it, and the soft rules it breaks."""
+"""What a placement costs: its spread of load, the migrations to it, and the soft rules that it breaks."""
 
 from __future__ import annotations
 

@@ -93,7 +93,7 @@ class Plan:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Plan:
-        """Reads what `as_json` wrote. Anything else raises KeyError, TypeError, ValueError or AttributeError."""
+        """Reads `as_json` back. Other data raises KeyError, TypeError, ValueError or AttributeError."""
         cost = data["cost"]
         return cls(
             status=Status(data["status"]),

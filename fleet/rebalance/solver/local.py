@@ -1,0 +1,202 @@
+"""A greedy start, and local search by moves and swaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.layout import MOVE_PRICE, Layout, Strain
+from ballast.fleet.rebalance.solver.problem import Array
+
+SWAP_PAIRS = 12_000  # priced in one visit to a node; about half a millisecond for each metric
+
+
+def guest_levels(layout: Layout) -> Array:
+    """For each metric, what a typical unit adds to a typical node's level."""
+    typical = [row[row > 0].mean() for row in layout.problem.amount]
+    levels: Array = np.maximum(1, typical * np.median(layout.scale, axis=1)) if typical else np.zeros(0)
+    return levels
+
+
+def _broad_strain(layout: Layout) -> Strain:
+    return layout.smooth_strain(
+        np.maximum(guest_levels(layout), np.ptp(layout.sums * layout.scale, axis=1) / 4)
+    )
+
+
+def repair(layout: Layout, clock: Clock) -> bool:
+    """Makes the layout valid, with the moves that are forced. False if it finds no way."""
+    problem = layout.problem
+    size = (problem.need / np.maximum(problem.limit.max(axis=1, keepdims=True), 1)).sum(axis=0)
+    misplaced = np.flatnonzero(np.isinf(layout.price[layout.units, layout.at])).tolist()
+    # Large units go while there is most room. Of rivals on one node, the cheapest go and the last stays.
+    evicted = sorted((u for u in misplaced if not problem.allowed[u, layout.at[u]]), key=lambda u: -size[u])
+    crowded = sorted(misplaced, key=lambda unit: problem.cost[unit].max())
+    for unit in evicted + crowded:
+        if np.isinf(layout.price[unit, layout.at[unit]]) and not clock.expired:
+            _rehouse(layout, unit)
+    if np.isinf(layout.price[layout.units, layout.at]).any():
+        return False
+    while (layout.used > problem.limit).any():
+        overfull = np.flatnonzero((layout.used > problem.limit).any(axis=0)).tolist()
+        if clock.expired or not any(_relieve(layout, node) for node in overfull):
+            return False
+    return True
+
+
+def _rehouse(layout: Layout, unit: int) -> None:
+    """Moves the unit to its best node with room, or else to the one that it overfills least."""
+    problem, price = layout.problem, layout.price[unit]
+    beyond = np.maximum(layout.used + problem.need[:, [unit]] - problem.limit, 0) * (
+        problem.need[:, [unit]] > 0
+    )
+    overflow = np.where(np.isinf(price), np.inf, (beyond / (problem.limit + 1e-3)).sum(axis=0))
+    if np.isfinite(overflow.min()):
+        strain = layout.move_strains(_broad_strain(layout), np.array([unit]), layout.nodes)[0]
+        layout.move(unit, int(np.lexsort((price - price.min() + strain, overflow))[0]))
+
+
+def _relieve(layout: Layout, node: int) -> bool:
+    """One move, or else one swap, that lessens the node's overflow at the best price."""
+    need, ours = layout.problem.need, layout.on(node)
+    overflow = layout.used[:, node] - layout.problem.limit[:, node]
+    over = np.flatnonzero(overflow > 0)
+    relief = sum(np.minimum(need[resource, ours] / overflow[resource], 1) for resource in over)
+    prices = layout.move_prices(ours, layout.nodes)
+    merit = relief / (np.maximum(prices.min(axis=1), 0) + MOVE_PRICE)
+    if merit.max() > 0:
+        best = int(merit.argmax())
+        strain = layout.move_strains(_broad_strain(layout), ours[[best]], layout.nodes)[0]
+        layout.move(int(ours[best]), int((prices[best] + strain).argmin()))
+        return True
+    theirs = np.flatnonzero(layout.at != node)
+    relief = sum(np.minimum((need[r, ours, None] - need[r, theirs]) / overflow[r], 1) for r in over)
+    merit = relief / (np.maximum(layout.swap_prices(node, ours, theirs), 0) + MOVE_PRICE)
+    if not merit.size or merit.max() <= 0:
+        return False
+    row, column = divmod(int(merit.argmax()), len(theirs))
+    _swap(layout, int(ours[row]), int(theirs[column]))
+    return True
+
+
+def _swap(layout: Layout, one: int, other: int) -> None:
+    source, target = int(layout.at[one]), int(layout.at[other])
+    layout.move(one, target)
+    layout.move(other, source)
+
+
+def _neighbours(layout: Layout, node: int) -> Iterator[tuple[Array, Array]]:
+    """(units, nodes): the moves out of the node, and those into it."""
+    if len(ours := layout.on(node)):
+        yield ours, layout.nodes
+    yield layout.units, np.array([node])
+
+
+def fill_band(layout: Layout, strain: Strain, rng: np.random.Generator, clock: Clock) -> None:
+    """Takes the node furthest outside the band, and makes the largest of its moves that pay best."""
+    stuck = np.zeros(len(layout.nodes), dtype=bool)
+    while (strains := layout.strains(strain) * ~stuck).any() and not clock.expired:
+        node = int(strains.argmax())
+        options = []
+        for units, nodes in _neighbours(layout, node):
+            gain, price = -layout.move_strains(strain, units, nodes), layout.move_prices(units, nodes)
+            rate = np.where(gain > np.maximum(price, 1e-6), gain / np.maximum(price, MOVE_PRICE), 0)
+            if rate.max() > 0:
+                # A hair of noise picks among equals, so that another seed tries another way.
+                merit = np.where(rate >= 0.99 * rate.max(), gain * (1 + 1e-6 * rng.random(gain.shape)), 0)
+                row, column = divmod(int(merit.argmax()), len(nodes))
+                options.append((rate[row, column], int(units[row]), int(nodes[column])))
+        if options:
+            layout.move(*max(options)[1:])
+        else:
+            stuck[node] = True
+
+
+def follow_relaxation(layout: Layout, leaving: Array, strain: Strain, clock: Clock) -> None:
+    """Moves the units that the linear bound moves, the largest first, each to where it helps most."""
+    chosen = np.flatnonzero((leaving > 0.5) & (layout.at == layout.problem.home))
+    size = (layout.weight * np.median(layout.scale, axis=1)) @ layout.problem.amount[:, chosen]
+    for unit in chosen[np.argsort(-size, kind="stable")][:, None]:
+        change = layout.move_strains(_broad_strain(layout), unit, layout.nodes) + layout.move_prices(
+            unit, layout.nodes
+        )
+        if np.isfinite(change.min()) and not clock.expired:
+            layout.move(int(unit[0]), int(change.argmin()))
+
+
+def improve_node(layout: Layout, strain: Strain, node: int, rng: np.random.Generator) -> list[int]:
+    """Makes the best move, or else the best swap, that involves the node. Returns the nodes it changed."""
+    least = -1e-4 * min(layout.weight.min(initial=1), 1)
+    options = []
+    for units, nodes in _neighbours(layout, node):
+        change = layout.move_strains(strain, units, nodes) + layout.move_prices(units, nodes)
+        row, column = divmod(int(change.argmin()), len(nodes))
+        options.append((change[row, column], int(units[row]), int(nodes[column]), -1))
+    ours, theirs = layout.on(node), np.flatnonzero(layout.at != node)
+    if len(ours) and len(theirs):
+        theirs = _swap_partners(layout, node, theirs, max(8, SWAP_PAIRS // len(ours)), rng)
+        prices = layout.swap_prices(node, ours, theirs)
+        strains = layout.strains(strain)
+        rows, columns = np.nonzero(prices < strains[node] + strains[layout.at[theirs]])
+        if len(rows):
+            change = layout.swap_strains(strain, node, ours[rows], theirs[columns]) + prices[rows, columns]
+            best = change.argmin()
+            partner = int(theirs[columns[best]])
+            options.append((change[best], int(ours[rows[best]]), int(layout.at[partner]), partner))
+    gain, unit, target, partner = min(options)
+    if gain >= least:
+        return []
+    changed = [int(layout.at[unit]), target]
+    if partner < 0:
+        layout.move(unit, target)
+    else:
+        _swap(layout, unit, partner)
+    return changed
+
+
+def _swap_partners(layout: Layout, node: int, theirs: Array, most: int, rng: np.random.Generator) -> Array:
+    """A sample that favours units which move anyway, since sending those elsewhere is free."""
+    if len(theirs) <= most:
+        return theirs
+    home = layout.problem.home[theirs]
+    odds = np.where(home == node, 100, np.where(home != layout.at[theirs], 8, 1))
+    return theirs[np.argpartition(rng.exponential(size=len(theirs)) / odds, most)[:most]]
+
+
+def descend(
+    layout: Layout, strain: Strain | Array, visits: int, rng: np.random.Generator, clock: Clock
+) -> None:
+    """Improves the most strained nodes first. An array stands for a smooth strain of that softness."""
+    stuck = np.zeros(len(layout.nodes), dtype=bool)
+    for _ in range(visits):
+        if stuck.all() or clock.expired:
+            return
+        current = strain if callable(strain) else layout.smooth_strain(strain)
+        node = int(np.where(stuck, -1, layout.strains(current)).argmax())
+        stuck[node] = True
+        stuck[improve_node(layout, current, node, rng)] = False
+
+
+def cool(
+    layout: Layout, warmth: float, visits: int, rng: np.random.Generator, clock: Clock
+) -> Iterator[None]:
+    """Descends on an ever sharper strain, from `warmth` typical guests down to a level. Yields after each."""
+    softness = guest_levels(layout) * warmth
+    for _ in range(12):
+        descend(layout, np.maximum(softness, 1), visits, rng, clock)
+        yield
+        if (softness <= 1).all():
+            return
+        softness = softness / 2.5
+
+
+def send_home(layout: Layout, nodes: Array) -> None:
+    """Undoes the moves into and out of these nodes, as far as the limits allow."""
+    home = layout.problem.home
+    for unit in np.flatnonzero((layout.at != home) & (np.isin(layout.at, nodes) | np.isin(home, nodes)))[
+        :, None
+    ]:
+        if np.isfinite(layout.move_prices(unit, home[unit])).all():
+            layout.move(int(unit[0]), int(home[unit[0]]))

@@ -1,0 +1,218 @@
+"""Runs the bounds, the local search and CP-SAT in turn, and keeps the best placement with a safe path."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ballast.fleet.rebalance.model import Cluster
+from ballast.fleet.rebalance.objective import Objective
+from ballast.fleet.rebalance.ordering import Route, explore, find_route
+from ballast.fleet.rebalance.result import Progress
+from ballast.fleet.rebalance.solver import local
+from ballast.fleet.rebalance.solver.bounds import Bound, lower_bound
+from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.exact import Ban, Model, kinds_of, whole_model
+from ballast.fleet.rebalance.solver.layout import Layout
+from ballast.fleet.rebalance.solver.problem import Array, Problem, Rating
+from ballast.fleet.rebalance.traffic import Hop
+
+# Model sizes are kinds of unit x nodes. Work is CP-SAT's deterministic time, very roughly seconds.
+SMALL_MODEL = 400  # solved in the first pass
+LARGE_MODEL = 20_000  # beyond this the whole model is only worth building to find some valid placement
+NEIGHBOURHOOD = 240
+FIRST_PASS_WORK = 0.15
+NEIGHBOURHOOD_WORK = 0.05
+MAX_BANS = 25
+CLOSE_ENOUGH = 0.0005  # a gap that is not worth the wait
+
+
+@dataclass(frozen=True)
+class Found:
+    rating: Rating
+    at: Array
+    hops: list[Hop]
+
+
+class Search:
+    def __init__(self, cluster: Cluster, objective: Objective, report: Callable[[Progress], None]) -> None:
+        self.problem = problem = Problem(cluster, objective)
+        self.report = report
+        self.rng = np.random.default_rng(0)
+        self.bound = Bound(0)
+        self.floor = 0  # no reachable placement costs less
+        self.stay = None  # moving nothing, if that is valid
+        if not problem.split.any() and problem.valid(problem.home):
+            self.stay = Found(problem.rate(problem.home), problem.home, [])
+        self.best = self.stay
+        self.blocked: tuple[Rating, Array, list[str]] | None = None  # the best valid one without a path
+        self.bans: list[Ban] = []
+        self.infeasible = False
+        self.finished = False  # nothing more can be found
+        self.interrupted = False  # the clock cut something short, so another run might differ
+        self.size = len(kinds_of(problem, np.arange(len(problem.units)))) * len(problem.nodes)
+
+    @property
+    def optimal(self) -> bool:
+        return self.best is not None and self.best.rating.cost <= self.floor
+
+    def first_pass(self, clock: Clock) -> None:
+        """A fixed amount of work, so that it gives the same answer on any machine that has the time."""
+        problem = self.problem
+        if self.optimal or not problem.units:
+            self.finished = True
+            return
+        if problem.plainly_infeasible():
+            self.infeasible = self.finished = True
+            return
+        self._tell("computing a lower bound")
+        self.bound = lower_bound(problem, clock)
+        self.floor = self.bound.cost
+        self._tell("placing guests greedily")
+        self._build(clock)
+        if self.size <= SMALL_MODEL:
+            self._solve_whole(FIRST_PASS_WORK, clock)
+        self.interrupted |= clock.expired
+
+    def keep_improving(self, clock: Clock) -> None:
+        work = FIRST_PASS_WORK
+        for turn in itertools.count():
+            if self.finished or (self.best and self.best.rating.cost * (1 - self._tolerance()) <= self.floor):
+                return
+            if clock.expired:
+                self.interrupted = True
+                return
+            if self.best is None or (self.size <= LARGE_MODEL and turn % 20 == 4):
+                work *= 2
+                self._solve_whole(work, clock)
+            elif turn % 2:
+                self._solve_neighbourhood(self.best.at, clock)
+            else:
+                self._shake(self.best.at, clock)
+            self.interrupted |= clock.expired
+
+    def _tolerance(self) -> float:
+        return 0 if self.size <= SMALL_MODEL else CLOSE_ENOUGH
+
+    def _tell(self, stage: str) -> None:
+        self.report(Progress(stage, self.best.rating.cost if self.best else None, self.floor))
+
+    def _build(self, clock: Clock) -> None:
+        problem, bound = self.problem, self.bound
+        layout = Layout(problem, problem.home)
+        if not local.repair(layout, clock):
+            return
+        repaired = layout.at.copy()
+        self._offer(repaired, clock)
+        if self.optimal and problem.objective.w_balance:
+            return
+        if bound.low is not None and bound.high is not None and bound.low.size:
+            band = layout.band_strain(bound.low, bound.high)
+            local.fill_band(layout, band, self.rng, clock)
+            self._offer(layout.at, clock)
+            if self.optimal:
+                return
+        self._cool(layout, 0.2, clock)
+
+    def _cool(self, layout: Layout, warmth: float, clock: Clock) -> None:
+        stages = [
+            layout.at.copy() for _ in local.cool(layout, warmth, 20 + 2 * len(layout.nodes), self.rng, clock)
+        ]
+        self._offer(min(stages, key=self.problem.rate), clock)
+
+    def _shake(self, at: Array, clock: Clock) -> None:
+        self._tell("improving by local search")
+        layout = Layout(self.problem, at)
+        local.send_home(layout, self._some_nodes(at, 3))
+        if self.bound.low is not None and self.bound.high is not None and self.bound.low.size:
+            local.fill_band(layout, layout.band_strain(self.bound.low, self.bound.high), self.rng, clock)
+            self._offer(layout.at, clock)
+        self._cool(layout, 0.3 ** self.rng.uniform(1, 3), clock)
+
+    def _some_nodes(self, at: Array, count: int) -> Array:
+        """A random choice that leans to the highest and lowest of one metric."""
+        problem = self.problem
+        luck = self.rng.random(len(problem.nodes))
+        if len(problem.weight):
+            levels = self.rng.choice(problem.levels(problem.sums(problem.amount, at)))
+            counted = levels[problem.counted]
+            luck += ((levels == counted.max()) | (levels == counted.min())) * self.rng.random(len(luck)) * 3
+        return np.sort(np.argsort(-luck * problem.open)[:count])
+
+    def _solve_neighbourhood(self, at: Array, clock: Clock) -> None:
+        self._tell("solving neighbourhoods with CP-SAT")
+        problem = self.problem
+        nodes = self._some_nodes(at, int(self.rng.integers(3, 8)))
+        kinds = kinds_of(problem, np.flatnonzero(np.isin(at, nodes)))
+        if kinds:
+            promise = [
+                self.rng.random() * (1 + len(kind) + 2 * (at[kind] != problem.home[kind]).any())
+                for kind in kinds
+            ]
+            chosen = np.argsort(promise)[::-1][: NEIGHBOURHOOD // len(nodes)]
+            units = np.sort(np.concatenate([kinds[index] for index in chosen]))
+            outcome = Model(problem, at, units, nodes).solve(NEIGHBOURHOOD_WORK, clock)
+            if outcome.at is not None:
+                self._offer(outcome.at, clock)
+
+    def _solve_whole(self, work: float, clock: Clock) -> None:
+        """The no-good loop: while the best placement has no safe path, bans its cycle and solves again."""
+        problem = self.problem
+        while not (self.finished or clock.expired):
+            self._tell("solving with CP-SAT")
+            hint = self.best.at if self.best else self.blocked[1] if self.blocked else problem.home
+            priced = self.size <= SMALL_MODEL or self.best is not None
+            model = whole_model(problem, hint, priced)
+            for ban in self.bans:
+                model.forbid(ban)
+            outcome = model.solve(work, clock, seed=len(self.bans))
+            if outcome.at is None:
+                self.finished = outcome.proven
+                self.infeasible = outcome.proven and not self.bans
+                return
+            if priced and not self.bans:  # a ban may cut off reachable placements, so it proves nothing
+                self.floor = max(
+                    self.floor, problem.rate(outcome.at).cost if outcome.proven else outcome.bound
+                )
+            stuck = self._offer(outcome.at, clock)
+            if not stuck:
+                if self.best and not (priced and problem.objective.w_balance):
+                    self._cool(Layout(problem, self.best.at), 0.2, clock)
+                self.finished |= outcome.proven and priced
+                return
+            if len(self.bans) == MAX_BANS:
+                self.finished = self.best is None or self.size <= SMALL_MODEL
+                return
+            self.bans.append(Ban(sorted({problem.unit_of[name] for name in stuck}), outcome.at))
+
+    def _offer(self, at: Array, clock: Clock) -> list[str]:
+        """Keeps a valid assignment if it is the best so far and has a path. Returns the guests that stick."""
+        problem, rating = self.problem, self.problem.rate(at)
+        if self.best and self.best.rating <= rating:
+            return []
+        goal = problem.placement(at)
+        route = find_route(problem.cluster, goal, clock)
+        if not route.stuck:
+            self.best = Found(rating, at.copy(), route.hops)
+            return []
+        exploration = explore(problem.cluster, goal, clock)
+        if exploration.route:
+            self.best = Found(rating, at.copy(), exploration.route.hops)
+            return []
+        if self.blocked is None or rating < self.blocked[0]:
+            self.blocked = rating, at.copy(), route.stuck
+        for partial in exploration.everything or [route]:
+            self._keep_if_better(partial)
+        if exploration.everything:
+            self.finished = True
+            self.floor = self.best.rating.cost if self.best else self.floor
+        return route.stuck
+
+    def _keep_if_better(self, route: Route) -> None:
+        at = self.problem.assignment(route.reached)
+        if at is not None and self.problem.valid(at):
+            found = Found(self.problem.rate(at), at, route.hops)
+            self.best = found if self.best is None or found.rating < self.best.rating else self.best
