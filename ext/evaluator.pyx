@@ -1,0 +1,350 @@
+# cython: cdivision=True
+"""Runs a compiled policy over a table of hosts, one operation at a time on blocks that stay in the cache.
+
+An instruction works at one level: once for the request, for a block of hosts, or for a block of sessions.
+It asks for its operands when it needs them, so a branch that no host in the block takes is never run.
+"""
+
+cimport cython
+from cpython.array cimport array, clone
+from libc.math cimport INFINITY, NAN
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memchr, memcmp, memcpy, memset
+
+from bisect import bisect_left
+
+
+cdef extern from "kernels.h":
+    cpdef enum Kernel:
+        ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, NEGATE, ABS, NOT,
+        LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, COMPARE, SELECT,
+        HIGH, LOW, BIT_AND, BIT_OR, BIT_XOR, SHIFT_HIGH, SHIFT_LOW
+    const int64_t LAST_RESORT, UNAVAILABLE
+    uint64_t mix(uint64_t)
+    uint64_t whole(double)
+    void compute(int kernel, double* out, const double* a, const double* b, const double* c, int n)
+    int outcomes(const double* a, int n)
+    int64_t rank_hosts(int64_t*, const double*, const double*, const unsigned char*, double, int)
+    int count_equal(const int64_t* keys, int64_t key, int n)
+    double rerank(double* ranks, const double* averages, double before, double after, int n)
+
+include "table.pxi"
+
+cdef enum:
+    BLOCK = 256  # a dozen registers of this many doubles fit a 32 KiB data cache
+
+cpdef enum Level:
+    REQUEST, HOST, SESSION
+
+cpdef enum Op:
+    CONSTANT  # data: the value
+    INPUT  # data: its position among the request's values
+    COLUMN  # data: an array, for hosts or for sessions
+    TEXT_COLUMN  # a's numbers, except where data, a dict by row, has text
+    SPARSE  # zero, except where a, a dict by row, has a number
+    RANDOM
+    KERNEL  # data: the Kernel
+    BRANCH  # a ? b : c
+    BROADCAST  # a request's value, for every host or session
+    SPREAD  # a host's value, for each of its sessions
+    CACHE  # a, computed again only for rows that have changed
+    SUM
+    PRODUCT
+    BOX  # numbers to Python objects, for operations on text
+    UNBOX
+    APPLY  # data: a Python function of the operands' objects
+
+
+cdef struct Span:
+    int first, n
+    uint64_t stamp  # differs for every span, so that an operand used twice is computed once
+    Span* hosts  # for a span of sessions: the hosts around it
+
+
+@cython.final
+cdef class Instruction:
+    """One step and its register. Its result is `numbers`, or `objects` if `boxed`."""
+
+    cdef readonly Op op
+    cdef readonly Level level
+    cdef readonly bint boxed
+    cdef readonly object data
+    cdef readonly Instruction a, b, c
+    cdef int code
+    cdef uint64_t stamp, filled
+    cdef const double* numbers
+    cdef list objects
+    cdef object kept  # CACHE and SPARSE: a value for every row
+    cdef array seen
+    cdef double register[BLOCK]
+
+    def __init__(self, Op op, Level level, bint boxed, data, Instruction a=None, Instruction b=None,
+                 Instruction c=None):
+        self.op, self.level, self.boxed, self.data, self.a, self.b, self.c = op, level, boxed, data, a, b, c
+        self.code = data if op == KERNEL or op == INPUT else 0
+        if op == CACHE or op == SPARSE:
+            self.kept, self.seen = [] if boxed else array("d"), array("I")
+
+
+cdef inline void fill(double* out, double value, int n) noexcept:
+    cdef int i
+    for i in range(n):
+        out[i] = value
+
+
+@cython.final
+cdef class Machine:
+    """Evaluates instructions for one request at a time. An instruction must stay with one machine."""
+
+    cdef Table table
+    cdef list inputs
+    cdef uint64_t seed, clock
+    cdef Span request
+    cdef array keys, lowest
+
+    def __init__(self, Table table not None):
+        self.table, self.keys, self.lowest = table, array("q"), array("q")
+        self.begin([], 0)
+
+    cpdef begin(self, list inputs, uint64_t seed):
+        """Starts a request. The seed settles `random` and ties."""
+        self.inputs, self.seed = inputs, seed
+        self.request = self.span(0, 1, NULL)
+        self.table.settle_ranks()
+
+    def values(self, Instruction root not None, int first, int count):
+        cdef array found = clone(self.table.until, max(count, 0), False)
+        cdef Span hosts
+        cdef int done
+        if first < 0 or first + count > self.table.rows or root.level != HOST or root.boxed:
+            raise ValueError("not a number for each of these rows")
+        for done in range(0, count, BLOCK):
+            hosts = self.span(first + done, min(<int>BLOCK, count - done), NULL)
+            self.run(root, &hosts)
+            memcpy(doubles(found) + done, root.numbers, hosts.n * sizeof(double))
+        return found
+
+    def choose(self, Instruction root not None, bytearray members not None, double now):
+        """The row of lowest nonnegative value among the live members, or -1; and a row that failed, or -1."""
+        cdef int rows = self.table.rows, first, n, ties = 0, failed = -1, row
+        cdef const unsigned char* member = members
+        cdef int64_t best = UNAVAILABLE
+        cdef Span hosts
+        if len(members) < rows or root.level != HOST or root.boxed:
+            raise ValueError("not a number and a membership for each row")
+        if len(self.keys) < rows:
+            grow(self.keys, rows, 0)
+            grow(self.lowest, rows // BLOCK + 1, 0)
+        cdef int64_t* keys = <int64_t*>self.keys.data.as_longlongs
+        cdef int64_t* lowest = <int64_t*>self.lowest.data.as_longlongs
+        for first in range(0, rows, BLOCK):
+            n = min(<int>BLOCK, rows - first)
+            lowest[first // BLOCK] = UNAVAILABLE
+            if memchr(member + first, 1, n):
+                hosts = self.span(first, n, NULL)
+                self.run(root, &hosts)
+                lowest[first // BLOCK] = rank_hosts(
+                    keys + first, root.numbers, doubles(self.table.until) + first, member + first, now, n
+                )
+                best = min(best, lowest[first // BLOCK])
+                if failed < 0 and count_equal(keys + first, LAST_RESORT, n):
+                    failed = nth_equal(keys, LAST_RESORT, first, 0)
+        if best == UNAVAILABLE:
+            return -1, -1
+        for first in range(0, rows, BLOCK):
+            if lowest[first // BLOCK] == best:
+                ties += count_equal(keys + first, best, min(<int>BLOCK, rows - first))
+        ties = mix(self.seed) % ties
+        for first in range(0, rows, BLOCK):
+            if lowest[first // BLOCK] == best:
+                n = count_equal(keys + first, best, min(<int>BLOCK, rows - first))
+                if ties < n:
+                    return nth_equal(keys, best, first, ties), failed
+                ties -= n
+
+    cdef inline Span span(self, int first, int n, Span* hosts) noexcept:
+        self.clock += 1
+        return Span(first, n, self.clock, hosts)
+
+    cdef int run(self, Instruction step, Span* span) except -1:
+        cdef double* out = step.register
+        cdef int i
+        if step.level == REQUEST or step.op == BROADCAST:
+            span = &self.request
+        if step.stamp == span.stamp:
+            return 0
+        step.numbers = out
+        if step.op == KERNEL:
+            self.run_operands(step, span)
+            compute(step.code, out, step.a.numbers, (step.a if step.b is None else step.b).numbers,
+                    (step.a if step.c is None else step.c).numbers, span.n)
+        elif step.op == COLUMN:
+            if len(<array>step.data) < span.first + span.n:
+                raise ValueError("a column is shorter than its table")
+            step.numbers = doubles(step.data) + span.first
+        elif step.op == BRANCH:
+            self.branch(step, span)
+        elif step.op == CACHE:
+            self.refresh(step, span)
+        elif step.op == SUM or step.op == PRODUCT:
+            self.fold(step, span)
+        elif step.op == SPARSE:
+            self.scatter(step, span)
+        elif step.op == SPREAD:
+            self.spread(step, span)
+        elif step.op == RANDOM:
+            for i in range(span.n):
+                out[i] = <int>(1 + ((mix(self.seed + 0x9e3779b97f4a7c15ULL * (span.first + i + 1)) >> 32) * 100 >> 32))
+        elif step.op == CONSTANT or step.op == INPUT:
+            value = step.data if step.op == CONSTANT else self.inputs[step.code]
+            if step.boxed:
+                step.objects = [value]
+            else:
+                out[0] = value
+        else:
+            self.run_operands(step, span)
+            self.convert(step, span)
+        step.stamp = span.stamp
+
+    cdef inline int run_operands(self, Instruction step, Span* span) except -1:
+        self.run(step.a, span)
+        if step.b is not None:
+            self.run(step.b, span)
+        if step.c is not None:
+            self.run(step.c, span)
+
+    cdef int convert(self, Instruction step, Span* span) except -1:
+        # A boxed BROADCAST is a whole block long, so lists of objects are cut to the span.
+        cdef Instruction a = step.a
+        cdef int i
+        if step.op == BROADCAST and step.boxed:
+            step.objects = a.objects[:1] * BLOCK
+        elif step.op == BROADCAST:
+            fill(step.register, a.numbers[0], BLOCK)
+        elif step.op == BOX:
+            step.objects = [a.numbers[i] for i in range(span.n)]
+        elif step.op == TEXT_COLUMN:
+            step.objects = [(<dict>step.data).get(span.first + i, a.numbers[i]) for i in range(span.n)]
+        elif step.op == UNBOX:
+            for i in range(span.n):
+                step.register[i] = a.objects[i]
+        elif step.b is None:
+            step.objects = [step.data(a.objects[i]) for i in range(span.n)]
+        else:
+            step.objects = [step.data(a.objects[i], step.b.objects[i]) for i in range(span.n)]
+
+    cdef int branch(self, Instruction step, Span* span) except -1:
+        cdef Instruction test = step.a, taken
+        cdef int seen = 3, i
+        self.run(test, span)
+        if test.level == REQUEST and test.numbers[0] != test.numbers[0]:
+            fill(step.register, test.numbers[0], span.n)
+            step.objects = [test.numbers[0]] * span.n
+            return 0
+        if test.level != SESSION:  # sessions seldom agree, so the look would not pay
+            seen = outcomes(test.numbers, 1 if test.level == REQUEST else span.n)
+        if seen != 3:
+            taken = step.b if seen == 1 else step.c
+            self.run(taken, span)
+            step.numbers, step.objects = taken.numbers, taken.objects
+            return 0
+        self.run_operands(step, span)
+        if step.boxed:
+            step.objects = [
+                test.numbers[i] if test.numbers[i] != test.numbers[i]
+                else (step.b if test.numbers[i] != 0 else step.c).objects[i]
+                for i in range(span.n)
+            ]
+        else:
+            compute(SELECT, step.register, test.numbers, step.b.numbers, step.c.numbers, span.n)
+
+    cdef int refresh(self, Instruction step, Span* span) except -1:
+        cdef int row = span.first, end = span.first + span.n
+        cdef Span stale
+        if len(step.seen) < self.table.rows:
+            step.kept.extend([0] * (self.table.rows - len(step.seen)))
+            grow(step.seen, self.table.rows, 0)
+        cdef unsigned* seen = step.seen.data.as_uints
+        cdef unsigned* version = self.table.version.data.as_uints
+        while memcmp(seen + row, version + row, (end - row) * sizeof(unsigned)):
+            while seen[row] == version[row]:
+                row += 1
+            stale = self.span(row, 0, NULL)
+            while row < end and seen[row] != version[row]:
+                row += 1
+            stale.n = row - stale.first
+            self.run(step.a, &stale)
+            if step.boxed:
+                step.kept[stale.first:row] = step.a.objects[:stale.n]
+            else:
+                memcpy(doubles(step.kept) + stale.first, step.a.numbers, stale.n * sizeof(double))
+            memcpy(seen + stale.first, version + stale.first, stale.n * sizeof(unsigned))
+        if step.boxed:
+            step.objects = step.kept[span.first:end]
+        else:
+            step.numbers = doubles(step.kept) + span.first
+
+    cdef int scatter(self, Instruction step, Span* span) except -1:
+        if step.filled != self.request.stamp or len(step.kept) < self.table.rows:
+            self.run(step.a, span)
+            grow(step.kept, self.table.rows, 0)
+            found = step.a.objects[0]
+            fill(doubles(step.kept), 0 if type(found) is dict else found, self.table.rows)
+            if type(found) is dict:
+                for row, value in (<dict>found).items():
+                    step.kept[row] = value
+            step.filled = self.request.stamp
+        step.numbers = doubles(step.kept) + span.first
+
+    cdef int spread(self, Instruction step, Span* span) except -1:
+        cdef int* owner = ints(self.table.owner) + span.first
+        cdef int i, first = span.hosts.first
+        self.run(step.a, span.hosts)
+        if step.boxed:
+            step.objects = [step.a.objects[owner[i] - first] for i in range(span.n)]
+        else:
+            for i in range(span.n):
+                step.register[i] = step.a.numbers[owner[i] - first]
+
+    cdef int fold(self, Instruction step, Span* hosts) except -1:
+        """Adds or multiplies each host's sessions strictly in order, so that rounding is Perl's."""
+        cdef int* start = ints(self.table.start) + hosts.first
+        cdef int* count = ints(self.table.count) + hosts.first
+        cdef int* room = ints(self.table.room) + hosts.first
+        cdef int host = 0, run_end, slot, stop, i, low, high
+        cdef const double* values
+        cdef double total
+        cdef Span sessions
+        fill(step.register, step.op == PRODUCT, hosts.n)
+        while host < hosts.n:
+            # Hosts whose slots adjoin are evaluated together, spare slots and all.
+            run_end = host + 1
+            while run_end < hosts.n and start[run_end] == start[run_end - 1] + room[run_end - 1]:
+                run_end += 1
+            slot, stop = start[host], start[run_end - 1] + count[run_end - 1]
+            while slot < stop:
+                sessions = self.span(slot, min(<int>BLOCK, stop - slot), hosts)
+                self.run(step.a, &sessions)
+                values = step.a.numbers
+                while host < run_end:
+                    low, high = start[host] - slot, start[host] + count[host] - slot
+                    total = step.register[host]
+                    if step.op == SUM:
+                        for i in range(max(low, 0), min(high, sessions.n)):
+                            total += values[i]
+                    else:
+                        for i in range(max(low, 0), min(high, sessions.n)):
+                            total *= values[i]
+                    step.register[host] = total
+                    if high > sessions.n:
+                        break
+                    host += 1
+                slot += sessions.n
+            host = run_end
+
+
+cdef inline int nth_equal(const int64_t* keys, int64_t key, int row, int n) noexcept:
+    while keys[row] != key or n:
+        n -= keys[row] == key
+        row += 1
+    return row

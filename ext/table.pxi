@@ -1,0 +1,317 @@
+# Hosts, sessions and users in contiguous columns. Included by evaluator.pyx.
+
+cdef enum:
+    FIGURES = 10  # in a session's row, after its id and uid
+    AVERAGES = FIGURES + 1  # for each user: the figures, then the count of sessions
+    # Session columns: the figures, then these.
+    ID = FIGURES
+    PEAK_MEM
+    PEAK_RAM
+    OWN_COLUMNS
+    MEM = 1
+    RAM = 2
+
+
+cdef inline double* doubles(object column) noexcept:
+    return (<array>column).data.as_doubles
+
+
+cdef inline int* ints(array column) noexcept:
+    return column.data.as_ints
+
+
+cdef inline double or_one(double value) noexcept:
+    return value if value == value else 1
+
+
+cdef grow(array column, Py_ssize_t length, fill):
+    if len(column) < length:
+        column.extend(array(column.typecode, [fill]) * (length - len(column)))
+
+
+cdef class Table:
+    """A host is a row. Its sessions are adjacent slots, with spare room so that a report fits in place."""
+
+    cdef readonly int rows, users
+    cdef readonly array until  # a host is a candidate up to this time
+    cdef array version  # rises when anything about a row changes
+    cdef array start, count, room
+    cdef dict host_columns
+
+    cdef readonly int slots
+    cdef int wasted
+    cdef list session_columns
+    cdef array owner, user, next_slot, previous_slot  # each user's sessions form a linked list
+
+    # User columns are numbered: the averages, then their ranks. Those in use are copied to each session.
+    cdef list user_columns, copies
+    cdef array first_slot
+    cdef bint ranks_moved
+
+    def __init__(self):
+        self.until = array("d")
+        self.version, self.start, self.count, self.room = array("I"), array("i"), array("i"), array("i")
+        self.host_columns = {}
+        self.session_columns = [array("d") for _ in range(OWN_COLUMNS)]
+        self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
+        self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES
+        self.copies = [None] * (2 * AVERAGES)
+        self.first_slot = array("i")
+
+    cdef inline int touch(self, int row) except -1:
+        if not 0 <= row < self.rows:
+            raise IndexError(row)
+        self.version.data.as_uints[row] += 1
+
+    def add_rows(self, int count):
+        self.rows += count
+        grow(self.until, self.rows, -INFINITY)
+        grow(self.version, self.rows, 1)
+        grow(self.start, self.rows, self.slots)
+        grow(self.count, self.rows, 0)
+        grow(self.room, self.rows, 0)
+        for column in self.host_columns.values():
+            grow(column, self.rows, 1)
+
+    def host_column(self, str name):
+        if name not in self.host_columns:
+            self.host_columns[name] = array("d", [1]) * self.rows
+        return self.host_columns[name]
+
+    def drop_host_column(self, str name):
+        del self.host_columns[name]
+
+    def set_terms(self, int row, dict terms, bint whole):
+        """Writes the terms that have a column. With `whole`, the other columns lose their value."""
+        self.touch(row)
+        for name, column in self.host_columns.items():
+            value = terms.get(name)
+            if value is not None:
+                doubles(column)[row] = value
+            elif whole:
+                doubles(column)[row] = 1
+
+    def add_user(self):
+        self.users += 1
+        self.first_slot.append(-1)
+        for column in self.user_columns:
+            if column is not None:
+                column.append(NAN)
+        return self.users - 1
+
+    def set_user(self, int user, averages):
+        """Sets a user's averages, NaN for no history, and brings ranks and that user's sessions into step."""
+        cdef int figure, slot
+        cdef double before, after, rank
+        cdef double* column
+        if not 0 <= user < self.users or len(averages) != AVERAGES:
+            raise IndexError(user)
+        for figure in range(AVERAGES):
+            column = doubles(self.user_columns[figure])
+            before, after = column[user], averages[figure]
+            column[user] = after
+            ranks = self.user_columns[AVERAGES + figure]
+            if ranks is not None:
+                rank = rerank(doubles(ranks), column, before, after, self.users)
+                doubles(ranks)[user] = rank if after == after else NAN
+                self.ranks_moved |= self.copies[AVERAGES + figure] is not None
+        slot = ints(self.first_slot)[user]
+        while slot >= 0:
+            self.copy_user(slot)
+            self.touch(ints(self.owner)[slot])
+            slot = ints(self.next_slot)[slot]
+
+    def user_column(self, int number):
+        """Ranks are worked out when first asked for, and kept up to date from then on."""
+        if self.user_columns[number] is None:
+            averages = self.user_columns[number - AVERAGES]
+            ordered = sorted([value for value in averages if value == value])
+            self.user_columns[number] = array(
+                "d", [bisect_left(ordered, value) if value == value else NAN for value in averages]
+            )
+        return self.user_columns[number]
+
+    def session_column(self, int number):
+        """Numbered: a session's figures, then the user columns."""
+        if number < FIGURES:
+            return self.session_columns[number]
+        number -= FIGURES
+        if self.copies[number] is None:
+            self.user_column(number)
+            self.copies[number] = array("d", [1]) * self.slots
+            self.copy_column(number)
+        return self.copies[number]
+
+    cdef inline void copy_user(self, int slot):
+        cdef int number, user = ints(self.user)[slot]
+        for number in range(2 * AVERAGES):
+            if self.copies[number] is not None:
+                doubles(self.copies[number])[slot] = or_one(doubles(self.user_columns[number])[user])
+
+    cdef void copy_column(self, int number):
+        cdef double* copy = doubles(self.copies[number])
+        cdef double* source = doubles(self.user_columns[number])
+        cdef int* user = ints(self.user)
+        cdef int slot
+        for slot in range(self.slots):
+            if user[slot] >= 0:
+                copy[slot] = or_one(source[user[slot]])
+
+    cdef void settle_ranks(self):
+        """One ended session can move everyone's rank, so the copies wait until a policy reads them."""
+        cdef int number, row
+        if self.ranks_moved:
+            self.ranks_moved = False
+            for number in range(AVERAGES, 2 * AVERAGES):
+                if self.copies[number] is not None:
+                    self.copy_column(number)
+            for row in range(self.rows):
+                self.version.data.as_uints[row] += 1
+
+    def sessions_by_row(self, int user):
+        cdef dict found = {}
+        cdef int slot = self.first_slot[user]
+        while slot >= 0:
+            row = ints(self.owner)[slot]
+            found[row] = found.get(row, 0.0) + 1.0
+            slot = ints(self.next_slot)[slot]
+        return found
+
+    def sessions(self, int row):
+        """Each as [id, user, figures..., peak mem, peak ram], in order of id."""
+        cdef int first = self.start[row]
+        return [self.session(slot) for slot in range(first, first + ints(self.count)[row])]
+
+    def peaks(self, int row):
+        """The peak mem and then the peak ram of each session."""
+        cdef int slot, first = self.start[row], last = first + self.count[row]
+        cdef double* mem = doubles(self.session_columns[PEAK_MEM])
+        cdef double* ram = doubles(self.session_columns[PEAK_RAM])
+        return [whole(mem[slot]) for slot in range(first, last)], [whole(ram[slot]) for slot in range(first, last)]
+
+    cdef list session(self, int slot):
+        cdef list fields = [<uint64_t>doubles(self.session_columns[ID])[slot], ints(self.user)[slot]]
+        cdef int number
+        for number in range(OWN_COLUMNS):
+            if number != ID:
+                fields.append(whole(doubles(self.session_columns[number])[slot]))
+        return fields
+
+    def set_sessions(self, int row, list sessions, user_of_uid):
+        """Replaces a host's sessions with rows of [id, uid, figures...], sorted by id.
+
+        Returns the sessions that ended, as `sessions` gives them, and the uids of those that began.
+        """
+        cdef list ended = [], begun = []
+        cdef int n = len(sessions), index, number, slot, last, user
+        cdef double* columns[OWN_COLUMNS]
+        cdef array peaks = clone(self.until, 2 * n, True), users = clone(self.user, n, False)
+        cdef double identifier
+        self.touch(row)
+        slot = ints(self.start)[row]
+        last = slot + ints(self.count)[row]
+        for index in range(n):
+            fields = sessions[index]
+            identifier, user = fields[0], user_of_uid[fields[1]]
+            if len(fields) < 2 + FIGURES or not 0 <= user < self.users:
+                raise ValueError(fields)
+            ints(users)[index] = user
+            while slot < last and doubles(self.session_columns[ID])[slot] < identifier:
+                ended.append(self.session(slot))
+                slot += 1
+            if slot < last and doubles(self.session_columns[ID])[slot] == identifier:
+                doubles(peaks)[2 * index] = doubles(self.session_columns[PEAK_MEM])[slot]
+                doubles(peaks)[2 * index + 1] = doubles(self.session_columns[PEAK_RAM])[slot]
+                slot += 1
+            else:
+                begun.append(fields[1])
+        ended += [self.session(index) for index in range(slot, last)]
+
+        self.resize_row(row, n)
+        for number in range(OWN_COLUMNS):
+            columns[number] = doubles(self.session_columns[number])
+        for index in range(n):
+            fields = sessions[index]
+            slot = ints(self.start)[row] + index
+            columns[ID][slot] = fields[0]
+            for number in range(FIGURES):
+                columns[number][slot] = fields[2 + number]
+            columns[PEAK_MEM][slot] = max(doubles(peaks)[2 * index], columns[MEM][slot])
+            columns[PEAK_RAM][slot] = max(doubles(peaks)[2 * index + 1], columns[RAM][slot])
+            if ints(self.user)[slot] != ints(users)[index]:
+                self.unlink(slot)
+                self.link(slot, ints(users)[index])
+                self.copy_user(slot)
+        if self.wasted > 1024 + self.slots // 4:
+            self.compact()
+        return ended, begun
+
+    cdef void link(self, int slot, int user) noexcept:
+        cdef int head = ints(self.first_slot)[user]
+        ints(self.user)[slot], ints(self.next_slot)[slot], ints(self.previous_slot)[slot] = user, head, -1
+        if head >= 0:
+            ints(self.previous_slot)[head] = slot
+        ints(self.first_slot)[user] = slot
+
+    cdef void unlink(self, int slot) noexcept:
+        cdef int user = ints(self.user)[slot]
+        cdef int before = ints(self.previous_slot)[slot], after = ints(self.next_slot)[slot]
+        if user < 0:
+            return
+        if before >= 0:
+            ints(self.next_slot)[before] = after
+        else:
+            ints(self.first_slot)[user] = after
+        if after >= 0:
+            ints(self.previous_slot)[after] = before
+        ints(self.user)[slot] = -1
+
+    cdef resize_row(self, int row, int n):
+        """A host that outgrows its room, or leaves most of it empty, moves to new slots at the end."""
+        cdef int slot, first = ints(self.start)[row], room = ints(self.room)[row]
+        cdef bint moves = n > room or room > 2 * n + 32
+        for slot in range(first if moves else first + n, first + ints(self.count)[row]):
+            self.unlink(slot)
+        ints(self.count)[row] = n
+        if moves:
+            self.wasted += room
+            ints(self.start)[row], ints(self.room)[row] = self.slots, room_for(n)
+            self.slots += room_for(n)
+            for column in self.session_columns + self.copies:
+                if column is not None:
+                    grow(column, self.slots, 1)
+            grow(self.owner, self.slots, row)
+            for column in (self.user, self.next_slot, self.previous_slot):
+                grow(column, self.slots, -1)
+
+    cdef compact(self):
+        """Lays the sessions out again in row order. Columns keep their identity: programs refer to them."""
+        cdef array start = clone(self.start, self.rows, False), packed
+        cdef int row, slot, size
+        self.slots = self.wasted = 0
+        for row in range(self.rows):
+            ints(start)[row], ints(self.room)[row] = self.slots, room_for(ints(self.count)[row])
+            self.slots += ints(self.room)[row]
+        for column in [*self.session_columns, *self.copies, self.user]:
+            if column is not None:
+                packed, size = array(column.typecode, [-1]) * self.slots, column.itemsize
+                for row in range(self.rows):
+                    if ints(self.count)[row]:
+                        memcpy(
+                            packed.data.as_chars + <size_t>size * ints(start)[row],
+                            (<array>column).data.as_chars + <size_t>size * ints(self.start)[row],
+                            <size_t>size * ints(self.count)[row],
+                        )
+                column[:] = packed
+        self.start = start
+        self.owner, self.next_slot, self.previous_slot = [array("i", [-1]) * self.slots for _ in range(3)]
+        self.first_slot = array("i", [-1]) * self.users
+        for row in range(self.rows):
+            for slot in range(ints(start)[row], ints(start)[row] + ints(self.room)[row]):
+                ints(self.owner)[slot] = row
+                if ints(self.user)[slot] >= 0:
+                    self.link(slot, ints(self.user)[slot])
+
+
+cdef inline int room_for(int sessions) noexcept:
+    return sessions + sessions // 8 + 2 if sessions else 0

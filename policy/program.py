@@ -1,0 +1,136 @@
+"""A policy compiled against one table. The server, `explain`, `eval` and the planners all evaluate through it."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ballast.ext.evaluator import Instruction, Kernel, Level, Machine, Op
+from ballast.policy.analysis import CHOICES
+from ballast.policy.catalogue import Scope, find_term
+from ballast.policy.compiler import TURN, Compiler, Form
+from ballast.policy.table import Table
+from ballast.policy.tree import FOLDS, Node, descend, room_to_recurse
+
+
+def describe_term(name: str) -> tuple[Scope, bool]:
+    """A term's scope, and whether it may be text. A name outside the catalogue comes from a hook."""
+    term = find_term(name)
+    return (term.scope, term.is_text) if term else (Scope.HOST, True)
+
+
+@dataclass
+class Path:
+    """What one host's value rests on."""
+
+    branches: list[tuple[Node, bool]] = field(default_factory=list)  # each ?: test met, and its outcome
+    leaves: list[Node] = field(default_factory=list)  # the terms and folds that were read
+
+
+class Program:
+    """Call `begin` for each request, with a value for each name in `inputs`; then ask about any rows."""
+
+    def __init__(
+        self,
+        root: Node,
+        table: Table,
+        describe: Callable[[str], tuple[Scope, bool]] = describe_term,
+        named_hosts: bool = True,
+    ) -> None:
+        self._tree, self._table = root, table
+        with room_to_recurse():
+            self._compiler = Compiler(root, table, describe, named_hosts)
+            self._root = self._compiler.for_hosts(root, Form.NUMBER)
+        self._machine = Machine(table)
+        self._probes: dict[tuple[Node, Form], Instruction] = {}
+        self._budget = self._compiler.budget
+        self._rotates = TURN in self._compiler.inputs
+        self._turn = 0
+        if self._rotates:
+            self._turn_position = self._compiler.inputs.index(TURN)
+        self.inputs = [name for name in self._compiler.inputs if name != TURN]
+
+    def begin(self, inputs: list[object], seed: int) -> None:
+        self._budget.spent = 0.0
+        if self._rotates:
+            turns = self._compiler.turns
+            turns.extend([-math.inf] * (self._table.rows - len(turns)))
+            inputs = inputs.copy()
+            inputs.insert(self._turn_position, self._turn + 2)
+        self._machine.begin(inputs, seed)
+
+    def choose(self, members: bytearray, now: float) -> tuple[int, int]:
+        """The best live member's row, and a row whose value could not be computed. Each is -1 for none."""
+        return self._machine.choose(self._root, members, now)
+
+    def values(self) -> array[float]:
+        return self._machine.values(self._root, 0, self._table.rows)
+
+    def value(self, row: int) -> float:
+        return self._machine.values(self._root, row, 1)[0]
+
+    def value_of(self, node: Node, row: int, form: Form = Form.NUMBER) -> float:
+        """The value of a part of the policy that lies outside any fold."""
+        if (node, form) not in self._probes:
+            with room_to_recurse():
+                self._probes[node, form] = self._compiler.for_hosts(node, form, cached=False)
+        return self._machine.values(self._probes[node, form], row, 1)[0]
+
+    def path(self, row: int) -> Path:
+        path, seen, waiting = Path(), set(), [self._tree]
+        while waiting:
+            node = waiting.pop()
+            if node in seen:
+                continue
+            seen.add(node)
+            if node.op == "term" or node.op in FOLDS:
+                path.leaves.append(node)
+            elif node.op in CHOICES:
+                test = node.operands[0]
+                outcome = self.value_of(test, row, Form.TRUTH)
+                if node.op == "?:" and not math.isnan(outcome):
+                    path.branches.append((test, bool(outcome)))
+                    waiting.append(node.operands[1 if outcome else 2])
+                elif not math.isnan(outcome) and bool(outcome) == (node.op == "&&"):
+                    waiting.append(node.operands[1])
+                waiting.append(test)
+            else:
+                waiting += reversed(node.operands)
+        return path
+
+    def chosen(self, row: int) -> None:
+        """Gives the row its turn if round_robin had a part in its value, so other branches keep no one waiting."""
+        if self._rotates and any(
+            node.op == "term" and node.name == "round_robin"
+            for leaf in self.path(row).leaves
+            for node in descend(leaf)
+        ):
+            self._turn += 1
+            self._compiler.turns[row] = self._turn
+
+    def inherit_turns(self, earlier: Program) -> None:
+        self._turn = earlier._turn
+        self._compiler.turns[:] = earlier._compiler.turns
+
+    def disassemble(self) -> list[str]:
+        """The instructions, operands first, for people who work on the compiler."""
+        numbers: dict[Instruction, int] = {}
+        lines: list[str] = []
+
+        def visit(step: Instruction) -> str:
+            if step not in numbers:
+                words = [visit(operand) for operand in (step.a, step.b, step.c) if operand is not None]
+                if step.op == Op.KERNEL:
+                    assert isinstance(step.data, Kernel)
+                    words.insert(0, step.data.name)
+                elif step.op in (Op.CONSTANT, Op.INPUT, Op.APPLY):
+                    words.insert(0, getattr(step.data, "__name__", repr(step.data)))
+                numbers[step] = len(lines)
+                lines.append(" ".join([f"%{len(lines)} =", Level(step.level).name, Op(step.op).name, *words]))
+            return f"%{numbers[step]}"
+
+        with room_to_recurse():
+            visit(self._root)
+        return lines
