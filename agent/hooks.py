@@ -21,8 +21,8 @@ POLL = 0.05  # how soon an exit is noticed while a background child holds the pi
 
 def run_hook(
     setting: str, command: str, timeout: float, warnings: list[Diagnostic], cancel: int | None = None
-) -> str:
-    """What the hook printed, or "" and a warning. It is killed if the descriptor `cancel` turns readable."""
+) -> str | None:
+    """What the hook printed, or None and a warning. It is killed if `cancel` turns readable."""
     try:
         with contextlib.ExitStack() as cleanup:
             hook = _start(command)
@@ -34,7 +34,7 @@ def run_hook(
     except BallastError as error:
         message = f"{error.message}; its terms are left out"
         warnings.append(Diagnostic("warning", message, error.hint, Place(command, label=setting)))
-        return ""
+        return None
 
 
 def hook_program(command: str) -> str:

@@ -19,7 +19,7 @@ from ballast.common.keys import exposure_warnings, key_warnings, read_key
 class Findings:
     sessions: Rows | None = None
     detached: Rows = field(default_factory=list)
-    root_hook_output: str = ""
+    root_hook_output: str | None = ""  # None if the hook failed
     key: bytes | None = None
     warnings: list[Diagnostic] = field(default_factory=list)
 

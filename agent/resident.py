@@ -105,7 +105,7 @@ class Resident:
             self._ping_watchdog()
         message = "reading the processes is stuck, so sessions are reported as unknown"
         warning = Diagnostic("warning", message, "look for processes in state D", Place(self._options.proc))
-        return Findings(key=self._found.key, warnings=[warning])
+        return Findings(root_hook_output=None, key=self._found.key, warnings=[warning])
 
     def _report(self, helper: Helper) -> None:
         self._found = self._gather(helper)

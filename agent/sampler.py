@@ -24,24 +24,20 @@ class Sampler:
         self._options = options
         self._naming = Naming(options)
         self._health = Health(options)
-        self._load_hook_output = ""
+        self._load_hook_output: str | None = ""
         self._hooked_identity: tuple[str, list[str]] | None = None
 
     def sample(self, found: Findings, warnings: list[Diagnostic], reuse_hook: bool = False) -> Report:
         """With `reuse_hook`, load_hook's last output stands in for a new run."""
         options = self._options
-        earlier_warnings = len(warnings)
         if options.load_hook and not reuse_hook:
             self._load_hook_output = run_hook("load_hook", options.load_hook, options.hook_timeout, warnings)
-        hook_failed = len(warnings) > earlier_warnings or bool(
-            options.root_hook and not found.root_hook_output
-        )
         report = self._measure(found, warnings)
-        if hook_failed and self._hooked_identity:
+        if None in (found.root_hook_output, self._load_hook_output) and self._hooked_identity:
             # If a hook names the host, one bad run must not bring a second host into the pool.
             report.host, report.pools = self._hooked_identity
-        warnings += apply_hook(report, found.root_hook_output, "root_hook")
-        warnings += apply_hook(report, self._load_hook_output, "load_hook")
+        warnings += apply_hook(report, found.root_hook_output or "", "root_hook")
+        warnings += apply_hook(report, self._load_hook_output or "", "load_hook")
         _require_identity(report)
         self._hooked_identity = report.host, report.pools
         if is_address(report.host) and not options.addresses and report.host not in report.addresses:

@@ -1,0 +1,267 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import time
+
+import psutil
+import pytest
+
+from ballast.agent import send
+from ballast.agent.printed import format_report, parse_reports
+from ballast.common.errors import BallastError
+from ballast.common.report import Report
+from tests.agent.trees import Receiver
+from tests.client.mocks import Answers, black_hole, silent
+from tests.support import BIN, SAVED_FORMS, need_root, run, wait_for
+
+KEY, NEW_KEY = b"the-first-key-of-some-length", b"the-second-key-of-some-length"
+REPORT = Report(
+    "n1", ["login"], 5.5, texts={"room": "café"}, sessions=[list(range(12))], detached=[[1001, 2]]
+)
+
+
+def write_key(tree, key):
+    (tree.root / "key").touch(0o600)
+    (tree.root / "key").write_bytes(key + b"\r\n")
+
+
+def hosts(*services):
+    return " ".join(service.endpoint for service in services)
+
+
+def test_every_server_gets_a_sealed_report(tree, serve):
+    write_key(tree, KEY)
+    first, second, dead = Receiver(KEY), Receiver(KEY), serve(None)
+    config = tree.config(data_host=hosts(serve(first), dead, serve(second, "::1")), random_wait="1d")
+    done = run("ballast-agent", "-c", config, "--no-wait")
+    assert (done.returncode, done.stdout) == (0, "")
+    assert done.stderr.startswith(f"warning: {dead.endpoint}: report not delivered: Connection refused")
+    assert first.reports == second.reports and first.reports[0].numbers["d_cpu"] == 150
+
+
+def test_a_refusal_and_an_exposed_key_are_shown(tree, serve):
+    write_key(tree, KEY)
+    (tree.root / "key").chmod(0o644)
+    done = run("ballast-agent", "-c", tree.config(data_host=hosts(serve(Receiver(NEW_KEY)))))
+    assert done.returncode == 1
+    assert "another key" in done.stderr and "others can read this key file" in done.stderr
+
+
+def babble(connection):
+    while True:
+        connection.sendall(b"x")
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize(
+    ("handler", "cause"),
+    [(silent, "no answer"), (babble, "no answer"), (Answers(b"\n"), "not answer as a Ballast 3")],
+)
+def test_a_bad_server_costs_one_timeout(handler, cause, serve):
+    with pytest.raises(BallastError, match=cause):
+        send.send_report(REPORT, ("127.0.0.1", serve(handler).port), timeout=1)
+
+
+def test_every_address_of_a_server_is_tried(serve, monkeypatch):
+    receiver = Receiver()
+    services = [black_hole(serve(None)), serve(None, "::1"), serve(receiver)]
+    addresses = [socket.getaddrinfo(each.address, each.port, type=socket.SOCK_STREAM)[0] for each in services]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: addresses)
+    send.send_report(REPORT, ("many", 1), timeout=3)
+    assert receiver.reports == [REPORT]
+
+
+def test_data_host_any_stops_at_the_first_taker(serve):
+    refusing, taker, spare = Receiver(KEY), Receiver(), Receiver()
+    servers = [("127.0.0.1", serve(handler).port) for handler in (None, silent, refusing, taker, spare)]
+    outcomes = send.deliver(REPORT, servers, None, 4, any_one=True)
+    assert (taker.reports, spare.reports) == ([REPORT], [])
+    assert list(outcomes) == [servers[0], servers[2], servers[3]]
+
+
+def test_stdout_crosses_a_firewall_to_stdin(tree, serve):
+    tree.process(6, 1, 1001, "sshd", "sshd: ana")
+    printed = run("ballast-agent", "-c", tree.config(), "--stdout").stdout
+    write_key(tree, KEY)
+    receiver = Receiver(KEY)
+    config = tree.config(data_host=hosts(serve(receiver)), data_alias="", host_name="gate")
+    done = run("ballast-agent", "-c", config, "--stdin", input=f"Welcome!\n{printed}{printed}logout\n")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert [format_report(report) + "\n" for report in receiver.reports] == [printed] * 2
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_a_printed_report_in_any_saved_form(form, tree, serve):
+    receiver = Receiver()
+    command = [BIN / "ballast-agent", "-c", tree.config(data_host=hosts(serve(receiver))), "--stdin"]
+    subprocess.run(command, input=SAVED_FORMS[form](format_report(REPORT) + "\n"), check=True)
+    assert receiver.reports == [REPORT]
+
+
+def altered(**fields):
+    return json.dumps(json.loads(format_report(REPORT)) | fields)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "no report"),
+        (format_report(REPORT)[:50], "cut short"),
+        (altered(v=2, sessions="new shape"), "version"),
+        (altered(host="-oBad"), "not a host name"),
+        (altered(numbers={"x": float("nan")}), "not a number"),
+        (altered(numbers={"x": 10**25}), "not a report"),
+        (altered(texts={"x": "\ud800"}), "not a report"),
+        (altered(sessions=[{"id": 1}]), "not a report"),
+        ('{"v":' + "[" * 100_000, "not a report"),
+    ],
+    ids=range(9),
+)
+def test_bad_text_is_refused(text, cause):
+    with pytest.raises(BallastError, match=cause):
+        parse_reports(text, "standard input")
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "status", "text"),
+    [
+        ([], {}, 1, "data_host is not set"),
+        (["--stdout"], {"data_alias": ""}, 1, "data_alias has no value"),
+        (
+            ["--stdout", "--interval", "1"],
+            {"data_alias": "", "load_hook": "true"},
+            1,
+            "no hook gave an alias",
+        ),
+        (["--stdout"], {"sshd_port": "ssh"}, 1, "expected auto, off, PORT or ADDRESS:PORT"),
+        (["--stdout"], {"proc_root": "/nonexistent"}, 1, "check proc_root"),
+        (["--interval", "0"], {}, 2, "above zero"),
+        (["--stdin", "--interval", "1"], {}, 2, "cannot take --interval"),
+    ],
+)
+def test_a_mistake_is_named(flags, settings, status, text, tree):
+    done = run("ballast-agent", "-c", tree.config(**settings), *flags)
+    assert done.returncode == status and text in done.stderr
+
+
+@pytest.fixture
+def resident(tree):
+    started = []
+    log = tree.root / "log"
+
+    def start(interval=0.1, env=None, **settings):
+        command = [BIN / "ballast-agent", "-c", tree.config(**settings), "--interval", str(interval)]
+        with log.open("w") as stderr:
+            started.append(subprocess.Popen(command, stderr=stderr, env=env, start_new_session=True))
+        started[-1].log = log.read_text
+        return started[-1]
+
+    yield start
+    for agent in started:
+        agent.kill()
+        agent.wait()
+        assert "Traceback" not in agent.log(), agent.log()
+
+
+def more_reports(receiver, count=3):
+    target = len(receiver.reports) + count
+    wait_for(lambda: len(receiver.reports) >= target, what="more reports")
+
+
+def test_it_rides_out_a_restart_and_logs_it_once(resident, serve):
+    steady, returning, down = Receiver(), Receiver(), serve(None)
+    agent = resident(data_host=hosts(serve(silent), down, serve(steady)), data_timeout=1)
+    wait_for(lambda: down.endpoint in agent.log())
+    more_reports(steady, 5)
+    down.close()
+    serve(returning, port=down.port)
+    more_reports(returning)
+    wait_for(lambda: f"{down.endpoint}: takes reports again" in agent.log())
+    assert agent.log().count("Connection refused") == 1
+
+
+def test_a_silent_server_does_not_stretch_the_interval(resident, serve):
+    receiver = Receiver()
+    resident(data_host=hosts(serve(silent), serve(receiver)), data_timeout=300)
+    more_reports(receiver, 5)
+
+
+@pytest.mark.parametrize("hook", ["root_hook", "load_hook"])
+def test_it_says_goodbye_even_from_within_a_stuck_hook(hook, tree, resident, serve):
+    receiver, stuck = Receiver(), tree.root / "stuck"
+    body = f"echo host n9; if [ -e {stuck} ]; then echo $$ > {stuck}; exec sleep 300; fi"
+    agent = resident(data_host=hosts(serve(receiver)), hook_timeout=200, **{hook: tree.script(body)})
+    more_reports(receiver, 1)
+    stuck.touch()
+    pid = int(wait_for(stuck.read_text))
+    os.killpg(agent.pid, signal.SIGTERM)
+    assert agent.wait(30) == 0
+    assert (receiver.reports[-1].host, receiver.reports[-1].out) == ("n9", "its agent was stopped")
+    wait_for(lambda: not psutil.pid_exists(pid))
+
+
+def test_a_stuck_hook_neither_stops_reports_nor_renames_the_host(tree, resident, serve):
+    receiver, stuck = Receiver(), tree.root / "stuck"
+    hook = tree.script(f"[ -e {stuck} ] && sleep 300; echo host n9; echo x 1")
+    agent = resident(data_host=hosts(serve(receiver)), load_hook=hook, hook_timeout=1)
+    more_reports(receiver, 1)
+    stuck.touch()
+    more_reports(receiver)
+    assert (receiver.reports[-1].host, receiver.reports[-1].numbers.get("x")) == ("n9", None)
+    assert "ran for more than 1 s" in agent.log()
+
+
+def test_a_new_key_needs_no_restart_and_a_lost_one_unseals_nothing(tree, resident, serve):
+    write_key(tree, KEY)
+    receiver = Receiver(NEW_KEY)
+    agent = resident(data_host=hosts(serve(receiver)))
+    wait_for(lambda: "another key" in agent.log())
+    write_key(tree, NEW_KEY)
+    more_reports(receiver)
+    (tree.root / "key").unlink()
+    wait_for(lambda: "keeping the last key" in agent.log())
+    more_reports(receiver)
+
+
+def test_sighup_reports_at_once(tree, resident, serve):
+    receiver = Receiver()
+    agent = resident(3600, data_host=hosts(serve(receiver)))
+    wait_for(lambda: receiver.reports)
+    (tree.root / "nologin").touch()
+    agent.send_signal(signal.SIGHUP)
+    wait_for(lambda: "nologin exists" in receiver.reports[-1].out)
+
+
+def test_it_speaks_to_systemd(tree, resident, serve):
+    receiver = Receiver()
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(tree.root / "n"))
+        manager.settimeout(30)
+        env = os.environ | {"NOTIFY_SOCKET": str(tree.root / "n"), "WATCHDOG_USEC": "400000"}
+        agent = resident(
+            3600, env, data_host=hosts(serve(receiver)), load_hook="echo seen ${NOTIFY_SOCKET:-no}"
+        )
+        notices = [manager.recv(1000)]
+        assert notices == [b"READY=1"]
+        while notices.count(b"WATCHDOG=1") < 4 or not any(b"Reported to 1 of 1" in each for each in notices):
+            notices.append(manager.recv(1000))
+        agent.terminate()
+        wait_for(lambda: manager.recv(1000) == b"STOPPING=1")
+    assert receiver.reports[0].texts == {"seen": "no"}
+
+
+def test_a_resident_agent_gives_up_root_but_its_helper_does_not(tree, resident, serve):
+    need_root()
+    write_key(tree, KEY)
+    receiver = Receiver(KEY)
+    hooks = {"root_hook": "echo first $(id -u)", "load_hook": "echo last $(id -u)"}
+    agent = resident(data_host=hosts(serve(receiver)), proc_root="/proc", run_user="nobody", **hooks)
+    more_reports(receiver)
+    assert [receiver.reports[-1].numbers[term] for term in ("first", "last")] == [0, 65534]
+    process = psutil.Process(agent.pid)
+    assert set(process.uids()) == {65534}
+    helper = min(process.children(), key=lambda child: child.create_time())
+    helper.kill()
+    assert agent.wait(30) == 1 and "helper process has died" in agent.log()
