@@ -94,7 +94,7 @@ def _load_column(table: Table, name: str, values: Sequence[Value]) -> bool:
         raise ValueError(f'"{name}" has {len(values)} values for {table.rows} candidates')
     numbers, texts = table.columns_of(name)
     try:
-        numbers[:] = array("d", values)  # type: ignore[type-var,assignment]
+        numbers[:] = array("d", values)  # type: ignore[arg-type]
     except TypeError:
         numbers[:] = array("d", map(perl.number, values))
         texts.update((row, value) for row, value in enumerate(values) if isinstance(value, str))

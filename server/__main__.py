@@ -1,0 +1,5 @@
+import sys
+
+from ballast.server.main import main
+
+sys.exit(main())

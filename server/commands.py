@@ -1,0 +1,85 @@
+"""What an administrator can ask of the core. The same functions serve a running server and a stopped one."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ballast.common.errors import BallastError
+from ballast.server import views
+from ballast.server.balancer import Balancer
+from ballast.server.model import NOBODY, Drain, Request
+from ballast.server.query import split_last
+
+MAX_REASON = 300
+
+
+@dataclass(frozen=True)
+class Command:
+    """`run(balancer, now, **arguments)` returns JSON-ready data, or raises BallastError."""
+
+    run: Callable[..., Any]
+    changes: bool = False  # so its answer waits for the disk
+    offline: bool = True  # it makes sense with the server stopped
+
+
+def explain(
+    balancer: Balancer,
+    now: float,
+    alias: str,
+    uid: int = NOBODY,
+    gid: int = -1,
+    args: tuple[str, ...] = (),
+    client_ip: str = "127.0.0.1",
+    policy: str | None = None,
+    detail: int | None = None,
+) -> views.Json:
+    request = Request(alias, uid, gid, args, client_ip)
+    if alias not in balancer.choosers:
+        request.alias, request.last = split_last(alias, balancer.rules.last_suffix)
+    return views.explain(balancer, request, now, policy, detail)
+
+
+def users(balancer: Balancer, now: float, uids: list[int] | None = None) -> views.Json:
+    return {"count": balancer.history.users, "users": views.users(balancer, uids)}
+
+
+def drain(
+    balancer: Balancer, now: float, host: str, reason: str = "", seconds: float | None = None
+) -> views.Json:
+    if len(reason) > MAX_REASON:
+        raise BallastError(f"the reason is longer than {MAX_REASON} characters", "shorten it; users see it")
+    name = balancer.hosts.resolve(host)
+    reason = " ".join(reason.encode(errors="replace").decode().split())
+    balancer.set_drain(name, Drain(reason, now, None if seconds is None else now + seconds))
+    return {"host": name, "drained": True, "reason": reason, "drain_remaining": seconds}
+
+
+def undrain(balancer: Balancer, now: float, host: str) -> views.Json:
+    balancer.end_drains(now)
+    name = balancer.hosts.resolve(host)
+    was_drained = name in balancer.hosts.drains
+    balancer.set_drain(name, None)
+    return {"host": name, "drained": False, "was_drained": was_drained}
+
+
+COMMANDS = {
+    "status": Command(views.status, offline=False),
+    "explain": Command(explain, offline=False),
+    "users": Command(users),
+    "drain": Command(drain, changes=True),
+    "undrain": Command(undrain, changes=True),
+    "save": Command(lambda balancer, now: {}, changes=True),
+}
+
+
+def find_command(name: str) -> Command:
+    # Ballast 2.5's key-value view of the database is loaded only for those who use it.
+    commands = (
+        COMMANDS if name in COMMANDS else importlib.import_module("ballast.server.legacy.commands").COMMANDS
+    )
+    if name not in commands:
+        raise BallastError(f'the server does not know the command "{name}"', "restart it after an upgrade")
+    return commands[name]

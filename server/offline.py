@@ -1,0 +1,52 @@
+"""Runs an administrator's command on the database of a stopped server."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import random
+import sqlite3
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from ballast.common.config import Config
+from ballast.common.privileges import Identity, configured_identity
+from ballast.common.settings.server import DATA_DB
+from ballast.server import store
+from ballast.server.balancer import Balancer
+from ballast.server.commands import find_command
+from ballast.server.journal import Journal
+from ballast.server.rules import read_rules
+from ballast.server.slices import encode_json_now
+
+
+def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
+    path, command = config.get(DATA_DB), find_command(name)
+    balancer = Balancer(read_rules(config, with_aliases=False), random.Random())
+    journal = Journal(balancer)
+    with _for_changes(path, configured_identity(config)) if command.changes else contextlib.nullcontext():
+        journal.restore(path, time.monotonic())
+        answer = json.loads(encode_json_now(command.run(balancer, time.monotonic(), **arguments)))
+        if command.changes:
+            try:
+                with contextlib.closing(store.open_to_write(path)) as database:
+                    store.write(database, journal.take())
+            except (sqlite3.Error, OSError) as error:
+                raise store.unwritable(path, str(error)) from None
+    return answer
+
+
+@contextlib.contextmanager
+def _for_changes(path: str, owner: Identity | None) -> Iterator[None]:
+    """Locks the database. Files that root makes here go to the server's user, who must write them later."""
+    store.make_folder(path, owner)
+    new = [file for file in (path, path + ".lock") if not os.path.lexists(file)]
+    try:
+        with store.locked(path):
+            yield
+    finally:
+        for file in new:
+            if owner is not None and os.path.lexists(file):
+                os.lchown(file, owner.uid, owner.gid)

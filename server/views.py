@@ -1,0 +1,170 @@
+"""The core's state as JSON-ready data, for ballastctl and the HTTP API. Nothing here changes it.
+
+Long lists are generators, which `slices.encode_json` draws on between picks.
+"""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ballast.common.errors import BallastError, did_you_mean
+from ballast.policy import compile_policy, failure_cause
+from ballast.policy.catalogue import USER_COLUMNS, Scope
+from ballast.policy.program import describe_term
+from ballast.policy.tree import Node
+from ballast.server.balancer import Balancer
+from ballast.server.choice import Chooser
+from ballast.server.model import Host, Request
+from ballast.server.rules import AliasRule
+
+Json = dict[str, Any]
+
+_FIGURES = ("cpus", "cpu_percent", "load_1", "ram_total", "mem", "sessions", "pending")
+_LARGEST = 1.7976931348623157e308
+
+
+def json_number(value: float | None) -> float | int | None:
+    """JSON has no NaN or infinity, so they become null and the largest double."""
+    if value is None or math.isnan(value):
+        return None
+    return int(value) if abs(value) < 2**53 and value == int(value) else max(-_LARGEST, min(value, _LARGEST))
+
+
+def host_view(balancer: Balancer, host: Host, now: float) -> Json:
+    state, reason = balancer.hosts.state(host, now)
+    drain = balancer.hosts.drains.get(host.name)
+    return {
+        "host": host.name,
+        "pools": host.pools,
+        "aliases": [alias for alias, members in balancer.hosts.members.items() if members[host.row]],
+        "state": state,
+        "reason": reason,
+        "drain_remaining": round(max(drain.until - now, 0), 1) if drain and drain.until is not None else None,
+        "age": round(max(now - host.arrived, 0), 1),
+        **{name: json_number(host.numbers.get(name)) for name in _FIGURES},
+    }
+
+
+def status(balancer: Balancer, now: float) -> Json:
+    hosts = balancer.hosts.by_name
+    return {
+        "aliases": {
+            alias: {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
+            for alias, rule in balancer.rules.aliases.items()
+        },
+        "users": balancer.history.users,
+        "hosts": (host_view(balancer, hosts[name], now) for name in sorted(hosts) if name in hosts),
+    }
+
+
+def users(balancer: Balancer, uids: list[int] | None = None) -> Iterator[Json]:
+    history = balancer.history
+    columns = {name: balancer.table.user_column(number) for number, name in enumerate(USER_COLUMNS)}
+    for uid in history.uids() if uids is None else uids:
+        if history.totals(uid):
+            place = history.places[uid]
+            yield {"uid": uid, **{name: json_number(column[place]) for name, column in columns.items()}}
+
+
+def explain(
+    balancer: Balancer, request: Request, now: float, policy: str | None = None, detail: int | None = None
+) -> Json:
+    """How a pick would go, hosts best first. Only the first `detail` hosts get their terms and branches."""
+    rule = balancer.rules.aliases.get(request.alias)
+    if policy is not None:
+        trial = compile_policy(policy)
+        rule = replace(rule, policy=trial) if rule else AliasRule(trial, frozenset([request.alias]))
+    if rule is None:
+        known = balancer.rules.aliases
+        hint = did_you_mean(request.alias, known, f"add policy_{request.alias} to the settings, and reload")
+        raise BallastError(f'the alias "{request.alias}" has no policy', hint)
+    balancer.end_drains(now)
+    try:
+        return _explain(balancer, balancer.new_chooser(request.alias, rule), request, now, detail)
+    finally:
+        balancer.drop_unused_columns()
+
+
+def _explain(balancer: Balancer, chooser: Chooser, request: Request, now: float, detail: int | None) -> Json:
+    landing = balancer.landings.get(request.alias, request.uid)
+    answer = chooser.decide(request, landing, now, random.getrandbits(64))
+    values, until = chooser.program.values(), balancer.table.until
+
+    def order(host: Host) -> tuple[bool, int, float, str]:
+        value = values[host.row]
+        tier = 3 if until[host.row] < now else 0 if value >= 0 else 2 if value < 0 else 1
+        return host.name != answer.host, tier, value if value >= 0 else 0.0, host.name
+
+    ranked = sorted(
+        (host for host in balancer.hosts.by_name.values() if chooser.members[host.row]), key=order
+    )
+    details = [_details(balancer, chooser, request, host) for host in ranked[:detail]]
+    states = [balancer.hosts.state(host, now) for host in ranked]
+    tied = [
+        host.name
+        for host, (state, _) in zip(ranked, states, strict=True)
+        if answer.outcome == "best" and state == "up" and values[host.row] == values[ranked[0].row]
+    ]
+
+    def rows() -> Iterator[Json]:
+        for index, (host, (state, reason)) in enumerate(zip(ranked, states, strict=True)):
+            value = values[host.row]
+            yield {
+                "host": host.name,
+                "state": state,
+                "reason": reason,
+                "value": json_number(value),
+                "error": failure_cause(value) if math.isnan(value) else None,
+                **(details[index] if index < len(details) else {}),
+            }
+
+    return {
+        "alias": request.alias,
+        "policy": chooser.rule.policy.text,
+        "warnings": [warning.as_json() for warning in chooser.rule.policy.warnings],
+        "uid": request.uid,
+        "args": list(request.args),
+        "winner": answer.host,
+        "outcome": answer.outcome,
+        "notice": answer.notice,
+        "tied": tied if len(tied) > 1 else [],
+        "hosts": rows(),
+    }
+
+
+def _details(balancer: Balancer, chooser: Chooser, request: Request, host: Host) -> Json:
+    def written(node: Node) -> str:
+        return " ".join(chooser.rule.policy.text[node.start : node.end].split())
+
+    path = chooser.program.path(host.row)
+    terms: Json = {}
+    missing = []
+    for leaf in path.leaves:
+        name = leaf.name if leaf.op == "term" else written(leaf)
+        if name in terms:
+            continue
+        value: object = chooser.program.value_of(leaf, host.row)
+        if leaf.op == "term" and describe_term(name)[0] is Scope.HOST:
+            if (reported := balancer.table.host_term(host.row, name)) is None:
+                missing.append(name)
+            else:
+                value = reported
+        elif leaf.op == "term" and describe_term(name)[0] is Scope.REQUEST:
+            value = chooser.reader(name)(request)
+            if _lacks_value(balancer, request, name):
+                missing.append(name)
+        terms[name] = json_number(value) if isinstance(value, int | float) else value
+    branches = [{"test": written(test), "taken": outcome} for test, outcome in path.branches]
+    return {"terms": terms, "missing": missing, "branches": branches}
+
+
+def _lacks_value(balancer: Balancer, request: Request, name: str) -> bool:
+    if name.startswith("arg"):
+        return int(name[3:]) >= len(request.args)
+    if name == "users":
+        return not balancer.history.users
+    return name.removeprefix("user_") in USER_COLUMNS and not balancer.history.totals(request.uid)
