@@ -19,9 +19,6 @@ from ballast.fleet.rebalance.steps import schedule
 from ballast.fleet.rebalance.summary import imbalance_notes, with_figures
 
 DEFAULT_TIME_LIMIT = 30.0
-# An improvement that is not proved best must narrow the spread by this much (0.1 points at the default
-# priority). Otherwise every run would find a crumb, and guests would shuffle for ever.
-WORTHWHILE_LEVELS = 20
 MAX_SETTLING_ROUNDS = 8
 MAX_PAIRED = 16  # best effort splits an anti-affinity rule into pairs, up to this many guests
 
@@ -37,19 +34,6 @@ def plan(cluster: Cluster, time_limit: float = DEFAULT_TIME_LIMIT, progress: Rep
     notes = [f"{name} is offline, so it and its guests were left out" for name in offline]
     placements = {name: result.placements.get(name, guest.node) for name, guest in cluster.guests.items()}
     return with_figures(cluster, replace(result, placements=placements, notes=(*notes, *result.notes)))
-
-
-def _worthwhile(search: Search) -> bool:
-    """True unless moving nothing is valid and about as good as the best found."""
-    stay, best = search.stay, search.best
-    if stay is None or best is None:
-        return True
-    if search.optimal or best is stay:
-        return best is not stay
-    w_balance = search.problem.objective.w_balance
-    saved = stay.rating.cost - best.rating.cost
-    narrowed = stay.rating.spread - best.rating.spread
-    return saved > w_balance * narrowed or narrowed >= WORTHWHILE_LEVELS * search.problem.weight.sum()
 
 
 class _Planner:
@@ -69,37 +53,41 @@ class _Planner:
             return self.impossible(cluster, Status.INFEASIBLE, conflicts.infeasible_core(cluster, self.clock))
         if search.best is None:
             return self.without_path(search)
-        route = Route(search.best.hops, search.problem.placement(search.best.at))
-        notes = []
-        if objective.gate and route.hops and (follow_up := self.follow_up(cluster, route.reached)):
-            # The forced moves would open the gate, and the next run would move guests again.
-            second = self.search(cluster, follow_up.problem.objective)
-            if second.best and second.problem.objective.w_balance:
-                search, route = second, Route(second.best.hops, second.problem.placement(second.best.at))
-                notes.append("the moves that are needed would unbalance the cluster, so it is balanced too")
+        route, notes = search.route(), []
+        if objective.gate and route.hops and (opened := self.opened_gate(cluster, route.reached)):
+            second = self.search(cluster, opened)
+            if second.best:
+                search, route = second, second.route()
+                notes.append("the moves that are needed would leave the cluster uneven, so it is balanced too")
         settled = self.settle(cluster, route, search)
         optimal = search.optimal and not search.interrupted and settled is route
+        if not optimal and self.clock.expired:
+            notes.append("the time ran out early, so planning again may move more guests; raise the time limit")
         return self.finish(search, settled, Status.OPTIMAL if optimal else Status.FEASIBLE, notes)
 
     def search(self, cluster: Cluster, objective: Objective) -> Search:
         before = self.clock.left
         search = Search(cluster, objective, self.report)
         search.first_pass(self.clock)
-        if not _worthwhile(search):
+        if not search.worthwhile:
             search.best = search.stay
-        elif search.best is None:
-            search.keep_improving(self.clock.sooner(0.2 * self.clock.left))
-        else:
-            # Settling takes a first pass or two, and the steps are still to be made and checked.
-            search.keep_improving(self.clock.sooner(2 * (before - self.clock.left) + 0.1 * before))
+            return search
+        # Settling takes a first pass or two. Behind a gate, a whole second search may follow.
+        settling = 2 * (before - self.clock.left) if search.best else 0
+        search.keep_improving(self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.2) * before))
         return search
+
+    def opened_gate(self, cluster: Cluster, placement: Placement) -> Objective | None:
+        """The next run's weights, if forced moves open the gate and that run would then move guests."""
+        objective = objective_for(cluster.moved(placement))
+        return objective if objective.w_balance and self.follow_up(cluster, placement) else None
 
     def follow_up(self, cluster: Cluster, placement: Placement) -> Search | None:
         """What planning again would begin with, if that would move anything."""
         after = cluster.moved(placement)
         search = Search(after, objective_for(after), lambda _: None)
         search.first_pass(self.clock)
-        return search if search.best and _worthwhile(search) else None
+        return search if search.best and search.worthwhile else None
 
     def settle(self, cluster: Cluster, route: Route, search: Search) -> Route:
         """Plans again on the result until that moves nothing, so that the next run will not either."""

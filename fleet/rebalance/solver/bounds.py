@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ortools.linear_solver import pywraplp
@@ -22,9 +22,14 @@ MAX_TABLE = 20_000_000  # nodes x levels that the integer bound will go through,
 @dataclass(frozen=True)
 class Bound:
     cost: int
-    low: Array | None = None  # the band's edges, as a level for each metric
-    high: Array | None = None
-    leaving: Array | None = None  # the share of each unit that the linear bound moves
+    band: Array | None = None  # for each metric, the lowest and the highest level
+
+
+class _Band(NamedTuple):
+    cost: int
+    low: int
+    high: int
+    narrowest: int  # the least spread at any price
 
 
 class _Exits:
@@ -39,6 +44,7 @@ class _Exits:
         away = np.where(elsewhere, problem.cost, np.iinfo(np.int64).max).min(axis=1)
         self.price = np.where(self.movable, away - problem.cost[at_home], 0)
         self.base = int(problem.cost[at_home].sum())
+        self.unavoidable = self.base + int(self.price[self.forced].sum())
         self.most = problem.amount @ problem.allowed  # what each node would hold if all came that may
         # A unit must be somewhere, so the highest level is at least its own on its roomiest node.
         roomiest = [np.where(problem.allowed, row, 1).max(axis=1) for row in problem.capacity]
@@ -49,19 +55,28 @@ class _Exits:
 
 def lower_bound(problem: Problem, clock: Clock) -> Bound:
     exits = _Exits(problem)
-    linear = _linear_bound(problem, exits, clock)
-    if len(problem.weight) != 1 or not problem.objective.w_balance or clock.expired:
-        return linear
-    integer = _integer_bound(problem, exits)
-    if integer is None or integer.cost < linear.cost:
-        return linear
-    return Bound(integer.cost, integer.low, integer.high, linear.leaving)
+    weights = problem.weight * problem.objective.w_balance
+    bands = {
+        metric: band
+        for metric in np.flatnonzero(weights).tolist()
+        if not clock.expired and (band := _integer_band(problem, exits, metric))
+    }
+    narrowest = np.array([bands[m].narrowest if m in bands else 0 for m in range(len(weights))], dtype=np.int64)
+    linear = _linear_bound(problem, exits, narrowest, clock)
+    cost, edges = linear.cost, linear.band
+    for metric, band in bands.items():
+        others = int(weights @ narrowest - weights[metric] * narrowest[metric])
+        cost = max(cost, exits.unavoidable + band.cost + others)
+        # Where loads move in coarse steps, only the integer bound knows which bands can be met.
+        if edges is not None and (band.narrowest > 1 or len(weights) == 1):
+            edges[metric] = band.low, band.high
+    return Bound(cost, edges)
 
 
-def _linear_bound(problem: Problem, exits: _Exits, clock: Clock) -> Bound:
+def _linear_bound(problem: Problem, exits: _Exits, narrowest: Array, clock: Clock) -> Bound:
     """Guests may leave in part. This covers any number of metrics, overfull nodes and crowded rules."""
     solver = pywraplp.Solver.CreateSolver("GLOP")
-    solver.SetTimeLimit(max(1, int(min(clock.left, 3600) * 1000)))
+    solver.SetTimeLimit(max(1, int(min(clock.left / 2, 3600) * 1000)))
     goal = solver.Objective()
     leave = [solver.NumVar(int(a), int(b), "") for a, b in zip(exits.forced, exits.movable, strict=True)]
     for variable, price in zip(leave, exits.price.tolist(), strict=True):
@@ -70,15 +85,15 @@ def _linear_bound(problem: Problem, exits: _Exits, clock: Clock) -> Bound:
     edges = []
     for metric in range(len(problem.weight)) if problem.objective.w_balance else ():
         low, high = _add_metric(problem, exits, solver, leave, metric)
+        solver.Add(high - low >= int(narrowest[metric]))
         weight = float(problem.weight[metric]) * problem.objective.w_balance
         goal.SetCoefficient(high, weight)
         goal.SetCoefficient(low, -weight)
         edges.append((low, high))
     if solver.Solve() != solver.OPTIMAL:
-        return Bound(exits.base + int(exits.price[exits.forced].sum()))
-    band = np.array([[edge.solution_value() for edge in pair] for pair in edges]).reshape(-1, 2)
-    leaving = np.array([variable.solution_value() for variable in leave])
-    return Bound(exits.base + _round_up(goal.Value()), band[:, 0], band[:, 1], leaving)
+        return Bound(exits.unavoidable)
+    band = np.array([[edge.solution_value() for edge in pair] for pair in edges]) if edges else None
+    return Bound(exits.base + _round_up(goal.Value()), band)
 
 
 def _round_up(value: float) -> int:
@@ -102,7 +117,6 @@ def _add_metric(
     problem: Problem, exits: _Exits, solver: Any, leave: list[Any], metric: int
 ) -> tuple[Any, Any]:
     low, high = solver.NumVar(0, math.inf, ""), solver.NumVar(exits.peak[metric], math.inf, "")
-    solver.Add(low <= high)
     scale = problem.step[metric] / problem.capacity[metric]
     typical = float(np.median(scale))  # the pool is counted in levels too, to keep coefficients near 1
     amount = problem.amount[metric].tolist()
@@ -135,15 +149,15 @@ def _shedding_cost(amounts: Array, prices: Array, wanted: Array) -> Array:
     return costs
 
 
-def _integer_bound(problem: Problem, exits: _Exits) -> Bound | None:
+def _integer_band(problem: Problem, exits: _Exits, metric: int) -> _Band | None:
     """For one metric: the best of all bands, given that a node's load moves in whole steps.
 
     Guests' RAM comes in whole GiB, so a perfectly even load is rarely possible. This bound sees that.
     """
-    amount, step, capacity = problem.amount[0], int(problem.step[0, 0]), problem.capacity[0]
+    amount, step, capacity = problem.amount[metric], int(problem.step[metric, 0]), problem.capacity[metric]
     nodes, total = np.flatnonzero(problem.counted), int(amount.sum())
-    kept = problem.sums(problem.amount * ~exits.forced, problem.home)[0]
-    fixed = problem.sums(problem.amount * ~exits.movable, problem.home)[0]
+    kept = problem.sums(problem.amount * ~exits.forced, problem.home)[metric]
+    fixed = problem.sums(problem.amount * ~exits.movable, problem.home)[metric]
     free = exits.movable & ~exits.forced
     homeless = int(amount[exits.forced].sum())
     mean = total * step // int(capacity[nodes].sum(dtype=object))
@@ -151,30 +165,30 @@ def _integer_bound(problem: Problem, exits: _Exits) -> Bound | None:
     top = max(
         int(((kept + homeless) * step // capacity)[nodes].max()), mean + step // int(capacity[nodes].min())
     )
-    top = max(top, exits.peak[0]) + 1
+    top = max(top, exits.peak[metric]) + 1
     if top * len(nodes) > MAX_TABLE:
         return None
     highs, lows = np.arange(top + 1), np.arange(mean + 1)
     shed, room = np.zeros(len(highs)), np.zeros(len(highs))
-    lacking, least, lowest_high = np.zeros(len(lows)), np.zeros(len(lows)), np.full(len(lows), exits.peak[0])
+    lacking, least, lowest_high = np.zeros(len(lows)), np.zeros(len(lows)), np.full(len(lows), exits.peak[metric])
     for node in nodes:
-        ceiling = np.minimum(((highs + 1) * capacity[node] - 1) // step, exits.most[0, node])
+        ceiling = np.minimum(((highs + 1) * capacity[node] - 1) // step, exits.most[metric, node])
         here = free & (problem.home == node)
         shed += _shedding_cost(amount[here], exits.price[here], kept[node] - ceiling)
         room += ceiling
         floor = np.maximum(-(-lows * capacity[node] // step), fixed[node])
         lacking += np.maximum(0, floor - kept[node])
-        least += np.where(floor > exits.most[0, node], np.inf, floor)
+        least += np.where(floor > exits.most[metric, node], np.inf, floor)
         lowest_high = np.maximum(lowest_high, floor * step // capacity[node])
     shed[room < total] = np.inf
     fill = np.where(
         least > total, np.inf, _shedding_cost(amount[free], exits.price[free], lacking - homeless)
     )
-    best = _best_band(float(problem.weight[0]) * problem.objective.w_balance, shed, fill, lowest_high)
+    best = _best_band(float(problem.weight[metric]) * problem.objective.w_balance, shed, fill, lowest_high)
     if best is None:
         return None
-    base = exits.base + int(exits.price[exits.forced].sum())
-    return Bound(base + _round_up(best[0]), np.array([best[1]]), np.array([best[2]]))
+    widths = np.maximum(lowest_high, np.isfinite(shed).argmax()) - lows
+    return _Band(_round_up(best[0]), best[1], best[2], int(widths[np.isfinite(fill)].min()))
 
 
 def _best_band(weight: float, shed: Array, fill: Array, lowest_high: Array) -> tuple[float, int, int] | None:

@@ -173,11 +173,14 @@ class Model:
             self.model.add(self.counts[kind][node] < banned).only_enforce_if(escapes[-1])
         self.model.add_bool_or(escapes)
 
-    def solve(self, work: float, clock: Clock, seed: int = 0) -> Outcome:
-        """`work` is CP-SAT's deterministic time. One worker gives the same answer on every run."""
+    def solve(self, work: float, clock: Clock, portfolio: bool = False) -> Outcome:
+        """`work` is CP-SAT's deterministic time. One worker gives the same answer on every run.
+
+        With `portfolio`, it takes turns among all of CP-SAT's strategies, which pays on longer runs.
+        """
         solver = cp_model.CpSolver()
         solver.parameters.num_workers = 1
-        solver.parameters.random_seed = seed
+        solver.parameters.interleave_search = portfolio
         solver.parameters.max_deterministic_time = work
         solver.parameters.max_time_in_seconds = clock.left
         solver.parameters.catch_sigint_signal = False

@@ -43,7 +43,7 @@ class Layout:
     def _reprice(self, unit: int) -> None:
         problem = self.problem
         row = np.where(problem.allowed[unit], problem.cost[unit] + MOVE_PRICE * problem.moves[unit], np.inf)
-        for members, together, penalty in self.rules[unit]:
+        for members, together, penalty in self.rules.get(unit, ()):
             own = members == unit
             others = np.bincount(self.at[members[~own]], minlength=len(row))
             if not together:
@@ -61,6 +61,13 @@ class Layout:
         self.at[unit] = node
         for partner in {other for members, _, _ in self.rules.get(unit, ()) for other in members.tolist()}:
             self._reprice(partner)
+
+    def bar(self, unit: int, node: int) -> None:
+        """Keeps the unit off the node, until `unbar` or a move by a partner under some rule."""
+        self.price[unit, node] = np.inf
+
+    def unbar(self, unit: int) -> None:
+        self._reprice(unit)
 
     def on(self, node: int) -> Array:
         return np.flatnonzero(self.at == node)

@@ -13,7 +13,7 @@ from ballast.fleet.rebalance.solver.problem import Array
 SWAP_PAIRS = 12_000  # priced in one visit to a node; about half a millisecond for each metric
 
 
-def guest_levels(layout: Layout) -> Array:
+def _guest_levels(layout: Layout) -> Array:
     """For each metric, what a typical unit adds to a typical node's level."""
     typical = [row[row > 0].mean() for row in layout.problem.amount]
     levels: Array = np.maximum(1, typical * np.median(layout.scale, axis=1)) if typical else np.zeros(0)
@@ -22,7 +22,7 @@ def guest_levels(layout: Layout) -> Array:
 
 def _broad_strain(layout: Layout) -> Strain:
     return layout.smooth_strain(
-        np.maximum(guest_levels(layout), np.ptp(layout.sums * layout.scale, axis=1) / 4)
+        np.maximum(_guest_levels(layout), np.ptp(layout.sums * layout.scale, axis=1) / 4)
     )
 
 
@@ -94,10 +94,14 @@ def _neighbours(layout: Layout, node: int) -> Iterator[tuple[Array, Array]]:
     yield layout.units, np.array([node])
 
 
-def fill_band(layout: Layout, strain: Strain, rng: np.random.Generator, clock: Clock) -> None:
-    """Takes the node furthest outside the band, and makes the largest of its moves that pay best."""
+def fill_band(layout: Layout, band: Array, rng: np.random.Generator, clock: Clock, patience: float = np.inf) -> None:
+    """Takes the node furthest outside the band, and makes the largest of its moves that pay best.
+
+    Stops when every node, or `patience` of them, has no such move.
+    """
+    strain = layout.band_strain(band[:, 0], band[:, 1])
     stuck = np.zeros(len(layout.nodes), dtype=bool)
-    while (strains := layout.strains(strain) * ~stuck).any() and not clock.expired:
+    while (strains := layout.strains(strain) * ~stuck).any() and stuck.sum() < patience and not clock.expired:
         node = int(strains.argmax())
         options = []
         for units, nodes in _neighbours(layout, node):
@@ -114,19 +118,36 @@ def fill_band(layout: Layout, strain: Strain, rng: np.random.Generator, clock: C
             stuck[node] = True
 
 
-def follow_relaxation(layout: Layout, leaving: Array, strain: Strain, clock: Clock) -> None:
-    """Moves the units that the linear bound moves, the largest first, each to where it helps most."""
-    chosen = np.flatnonzero((leaving > 0.5) & (layout.at == layout.problem.home))
-    size = (layout.weight * np.median(layout.scale, axis=1)) @ layout.problem.amount[:, chosen]
-    for unit in chosen[np.argsort(-size, kind="stable")][:, None]:
-        change = layout.move_strains(_broad_strain(layout), unit, layout.nodes) + layout.move_prices(
-            unit, layout.nodes
-        )
-        if np.isfinite(change.min()) and not clock.expired:
-            layout.move(int(unit[0]), int(change.argmin()))
+def dislodge(layout: Layout, band: Array, tries: int, rng: np.random.Generator, clock: Clock) -> None:
+    """Trades one large unit for several small ones, where no single move brings a node into the band."""
+    strain = layout.band_strain(band[:, 0], band[:, 1])
+    size = (layout.weight * np.median(layout.scale, axis=1)) @ layout.problem.amount
+
+    def badness() -> float:
+        return float(layout.strains(strain).sum() + layout.price[layout.units, layout.at].sum())
+
+    for _ in range(tries):
+        strains = layout.strains(strain)
+        if clock.expired or not strains.any():
+            return
+        node = int(rng.choice(layout.nodes, p=strains / strains.sum()))
+        ours = layout.on(node)
+        changes = layout.move_prices(ours, layout.nodes) + layout.move_strains(strain, ours, layout.nodes)
+        odds = size[ours] * np.isfinite(changes).any(axis=1)
+        if not odds.any():
+            continue
+        row = rng.choice(len(ours), p=odds / odds.sum())
+        unit, before, earlier = int(ours[row]), badness(), layout.at.copy()
+        layout.move(unit, int((changes[row] + rng.random(len(layout.nodes)) * strains[node] / 4).argmin()))
+        layout.bar(unit, node)
+        fill_band(layout, band, rng, clock, patience=3)
+        layout.unbar(unit)
+        if badness() >= before:
+            for moved in np.flatnonzero(layout.at != earlier).tolist():
+                layout.move(moved, int(earlier[moved]))
 
 
-def improve_node(layout: Layout, strain: Strain, node: int, rng: np.random.Generator) -> list[int]:
+def _improve_node(layout: Layout, strain: Strain, node: int, rng: np.random.Generator) -> list[int]:
     """Makes the best move, or else the best swap, that involves the node. Returns the nodes it changed."""
     least = -1e-4 * min(layout.weight.min(initial=1), 1)
     options = []
@@ -165,27 +186,25 @@ def _swap_partners(layout: Layout, node: int, theirs: Array, most: int, rng: np.
     return theirs[np.argpartition(rng.exponential(size=len(theirs)) / odds, most)[:most]]
 
 
-def descend(
-    layout: Layout, strain: Strain | Array, visits: int, rng: np.random.Generator, clock: Clock
-) -> None:
-    """Improves the most strained nodes first. An array stands for a smooth strain of that softness."""
+def _descend(layout: Layout, softness: Array, visits: int, rng: np.random.Generator, clock: Clock) -> None:
+    """Improves the most strained nodes first."""
     stuck = np.zeros(len(layout.nodes), dtype=bool)
     for _ in range(visits):
         if stuck.all() or clock.expired:
             return
-        current = strain if callable(strain) else layout.smooth_strain(strain)
-        node = int(np.where(stuck, -1, layout.strains(current)).argmax())
+        strain = layout.smooth_strain(softness)
+        node = int(np.where(stuck, -1, layout.strains(strain)).argmax())
         stuck[node] = True
-        stuck[improve_node(layout, current, node, rng)] = False
+        stuck[_improve_node(layout, strain, node, rng)] = False
 
 
 def cool(
     layout: Layout, warmth: float, visits: int, rng: np.random.Generator, clock: Clock
 ) -> Iterator[None]:
     """Descends on an ever sharper strain, from `warmth` typical guests down to a level. Yields after each."""
-    softness = guest_levels(layout) * warmth
+    softness = _guest_levels(layout) * warmth
     for _ in range(12):
-        descend(layout, np.maximum(softness, 1), visits, rng, clock)
+        _descend(layout, np.maximum(softness, 1), visits, rng, clock)
         yield
         if (softness <= 1).all():
             return

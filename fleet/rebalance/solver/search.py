@@ -26,8 +26,13 @@ LARGE_MODEL = 20_000  # beyond this the whole model is only worth building to fi
 NEIGHBOURHOOD = 240
 FIRST_PASS_WORK = 0.15
 NEIGHBOURHOOD_WORK = 0.05
+DISLODGE_TRIES = 20
 MAX_BANS = 25
+PATIENCE = 200  # turns without a better placement, after which the search ends early
 CLOSE_ENOUGH = 0.0005  # a gap that is not worth the wait
+# An improvement that is not proved best must narrow the spread by this much (0.1 points at the default
+# priority). Otherwise every run would find a crumb, and guests would shuffle for ever.
+WORTHWHILE_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,22 @@ class Search:
     def optimal(self) -> bool:
         return self.best is not None and self.best.rating.cost <= self.floor
 
+    @property
+    def worthwhile(self) -> bool:
+        """True unless moving nothing is valid, and about as good as the best found."""
+        stay, best = self.stay, self.best
+        if stay is None or best is None:
+            return True
+        if self.optimal or best is stay:
+            return best is not stay
+        narrowed = stay.rating.spread - best.rating.spread
+        mends_rules = stay.rating.cost - best.rating.cost > self.problem.objective.w_balance * narrowed
+        return mends_rules or narrowed >= WORTHWHILE_LEVELS * int(self.problem.weight.sum())
+
+    def route(self) -> Route:
+        assert self.best is not None
+        return Route(self.best.hops, self.problem.placement(self.best.at))
+
     def first_pass(self, clock: Clock) -> None:
         """A fixed amount of work, so that it gives the same answer on any machine that has the time."""
         problem = self.problem
@@ -75,11 +96,25 @@ class Search:
         self._build(clock)
         if self.size <= SMALL_MODEL:
             self._solve_whole(FIRST_PASS_WORK, clock)
+        if not (self.finished or self.optimal or self.worthwhile):
+            self._look_again(clock)
         self.interrupted |= clock.expired
+
+    def _look_again(self, clock: Clock) -> None:
+        """Moving nothing is about to win, so gives CP-SAT a little longer to object."""
+        if self.size <= SMALL_MODEL:
+            self._solve_whole(2 * FIRST_PASS_WORK, clock)
+        for _ in range(4):
+            if self.best and not (self.finished or self.worthwhile or clock.expired):
+                self._solve_neighbourhood(self.best.at, clock)
 
     def keep_improving(self, clock: Clock) -> None:
         work = FIRST_PASS_WORK
+        leader, since = self.best, 0
         for turn in itertools.count():
+            if self.best is not leader or self.size <= SMALL_MODEL or leader is None:
+                leader, since = self.best, turn
+            self.finished |= turn - since > PATIENCE
             if self.finished or (self.best and self.best.rating.cost * (1 - self._tolerance()) <= self.floor):
                 return
             if clock.expired:
@@ -105,17 +140,19 @@ class Search:
         layout = Layout(problem, problem.home)
         if not local.repair(layout, clock):
             return
-        repaired = layout.at.copy()
-        self._offer(repaired, clock)
+        self._offer(layout.at, clock)
         if self.optimal and problem.objective.w_balance:
             return
-        if bound.low is not None and bound.high is not None and bound.low.size:
-            band = layout.band_strain(bound.low, bound.high)
-            local.fill_band(layout, band, self.rng, clock)
-            self._offer(layout.at, clock)
+        if bound.band is not None:
+            self._aim(layout, bound.band, clock)
             if self.optimal:
                 return
         self._cool(layout, 0.2, clock)
+
+    def _aim(self, layout: Layout, band: Array, clock: Clock) -> None:
+        local.fill_band(layout, band, self.rng, clock)
+        local.dislodge(layout, band, DISLODGE_TRIES, self.rng, clock)
+        self._offer(layout.at, clock)
 
     def _cool(self, layout: Layout, warmth: float, clock: Clock) -> None:
         stages = [
@@ -127,9 +164,8 @@ class Search:
         self._tell("improving by local search")
         layout = Layout(self.problem, at)
         local.send_home(layout, self._some_nodes(at, 3))
-        if self.bound.low is not None and self.bound.high is not None and self.bound.low.size:
-            local.fill_band(layout, layout.band_strain(self.bound.low, self.bound.high), self.rng, clock)
-            self._offer(layout.at, clock)
+        if self.bound.band is not None:
+            self._aim(layout, self.bound.band, clock)
         self._cool(layout, 0.3 ** self.rng.uniform(1, 3), clock)
 
     def _some_nodes(self, at: Array, count: int) -> Array:
@@ -168,7 +204,7 @@ class Search:
             model = whole_model(problem, hint, priced)
             for ban in self.bans:
                 model.forbid(ban)
-            outcome = model.solve(work, clock, seed=len(self.bans))
+            outcome = model.solve(work, clock, portfolio=work > FIRST_PASS_WORK)
             if outcome.at is None:
                 self.finished = outcome.proven
                 self.infeasible = outcome.proven and not self.bans
