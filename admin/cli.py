@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 from ballast.common.config import DEFAULT_PATH
 from ballast.common.errors import Diagnostic
 from ballast.common.names import printable
+from ballast.common.values import whole
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -67,3 +68,40 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: Itera
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))
     return grid
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def figure(value: float | None) -> str:
+    """A number in few characters, with "-" for none."""
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
+
+
+def duration(seconds: float) -> str:
+    for size, unit in ((86400, "d"), (3600, "h"), (60, "m")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f}{unit}"
+    return f"{seconds:.0f}s"
+
+
+def size(number: float) -> str:
+    """Bytes, in binary units."""
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if abs(number) < 1000 or unit == "TiB":
+            break
+        number /= 1024
+    return f"{number:.3g} {unit}"
+
+
+def uid(text: str) -> int:
+    """A flag's value: a uid, or the name of a user of this machine."""
+    import pwd
+
+    try:
+        return whole(0, 2**32 - 1)(text) if text.isdigit() else pwd.getpwnam(text).pw_uid
+    except (KeyError, ValueError):
+        raise argparse.ArgumentTypeError(f'expected a uid or a user of this machine, not "{text}"') from None

@@ -75,7 +75,7 @@ def _dispatch(argv: list[str]) -> int:
         parser = subcommand_parser(argv[0])
         # Flags may stand between positional arguments, which argparse allows only without subparsers.
         parse = parser.parse_args if parser._subparsers else parser.parse_intermixed_args
-        args = parse(argv[1:])
+        args = parse((parser.get_default("protect_arguments") or list)(argv[1:]))
         status: int = args.run_subcommand(args)
         return status
     front = _front_parser()

@@ -9,7 +9,7 @@ from ballast.common.text import read_text
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Generic, TypeVar
+    from typing import Any, Generic, TypeVar
 
     T = TypeVar("T")
 else:  # so that the class below needs no `typing` at run time
@@ -59,11 +59,11 @@ class Config:
                 error.message, "create it, or name another with -c FILE", error.place
             ) from None
 
-    def entry(self, setting: Setting[T], member: str = "") -> Entry | None:
+    def entry(self, setting: Setting[Any], member: str = "") -> Entry | None:
         entry = self.entries.get(setting.key(member))
         return entry if entry is not None and entry.value else None
 
-    def place(self, setting: Setting[T], member: str = "") -> Place:
+    def place(self, setting: Setting[Any], member: str = "") -> Place:
         entry = self.entries.get(setting.key(member))
         return entry.place if entry else Place(self.path)
 
@@ -89,7 +89,7 @@ class Config:
             raise BallastError(f"{key} {fault}", hint, self.place(setting, member))
         return value
 
-    def members(self, family: Setting[T]) -> list[str]:
+    def members(self, family: Setting[Any]) -> list[str]:
         """Each X for which a key such as `policy_X` is written."""
         prefix = family.name[:-1]
         return [key[len(prefix) :] for key in self.entries if key.startswith(prefix) and key != prefix]

@@ -6,6 +6,7 @@ import math
 import random
 from array import array
 from collections.abc import Collection, Mapping, Sequence
+from typing import cast
 
 from ballast.common.errors import Diagnostic, did_you_mean
 from ballast.common.report import MAX_SESSIONS, SESSION_FIGURES
@@ -94,7 +95,7 @@ def _load_column(table: Table, name: str, values: Sequence[Value]) -> bool:
         raise ValueError(f'"{name}" has {len(values)} values for {table.rows} candidates')
     numbers, texts = table.columns_of(name)
     try:
-        numbers[:] = array("d", values)  # type: ignore[arg-type]
+        numbers[:] = array("d", cast("Sequence[float]", values))
     except TypeError:
         numbers[:] = array("d", map(perl.number, values))
         texts.update((row, value) for row, value in enumerate(values) if isinstance(value, str))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from ballast.common.errors import BallastError
@@ -54,7 +55,13 @@ def drain(
     name = balancer.hosts.resolve(host)
     reason = " ".join(reason.encode(errors="replace").decode().split())
     balancer.set_drain(name, Drain(reason, now, None if seconds is None else now + seconds))
-    return {"host": name, "drained": True, "reason": reason, "drain_remaining": seconds}
+    row, until = getattr(balancer.hosts.by_name.get(name), "row", None), balancer.table.until
+    emptied = [
+        alias
+        for alias, members in balancer.hosts.members.items()
+        if row is not None and members[row] and max(compress(until, members)) < now
+    ]
+    return {"host": name, "drained": True, "reason": reason, "drain_remaining": seconds, "emptied": emptied}
 
 
 def undrain(balancer: Balancer, now: float, host: str) -> views.Json:

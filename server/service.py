@@ -13,6 +13,7 @@ from ballast.common import VERSION, wire
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.report import Report, ReportError, decode_report
+from ballast.common.settings.catalogue import key_faults
 from ballast.common.settings.server import DATA_DB
 from ballast.policy import failure_cause, perl
 from ballast.server.access import Access, is_loopback, read_access
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ballast.server.legacy.intake import Intake
 
 MAX_LOGGED_VALUES = 1000
+MAX_LOGGED_KEYS = 50
 _NEED_A_RESTART = (
     "data_port",
     "data_db",
@@ -195,6 +197,9 @@ class Service:
 
     def _log_warnings(self) -> None:
         rules = self.balancer.rules.aliases.values()
+        for fault in key_faults(self.config)[:MAX_LOGGED_KEYS]:
+            if fault.severity != "note":
+                self.log.write(WARNING, str(fault))
         for warning in [
             *self.access.warnings,
             *(warning for rule in rules for warning in rule.policy.warnings),

@@ -7,7 +7,10 @@ import pkgutil
 from typing import Any
 
 from ballast.common import settings
-from ballast.common.config import Setting
+from ballast.common.config import Config, Setting
+from ballast.common.errors import Diagnostic, closest
+
+_UNKNOWN_HINT = "it is ignored; see ballastrc(5). If it goes on from the line above, end that line with \\"
 
 
 def settings_by_part() -> dict[str, list[Setting[Any]]]:
@@ -39,3 +42,39 @@ def setting_of(key: str, known: list[Setting[Any]]) -> tuple[Setting[Any], str] 
         if setting.name.endswith("_X") and key.startswith(prefix) and key != prefix:
             return setting, key[len(prefix) :]
     return None
+
+
+def key_faults(config: Config) -> list[Diagnostic]:
+    """Keys that no command reads, keys with no value, and keys that a later line overrides."""
+    known, faults = all_settings(), []
+    for entry in config.written:
+        if setting_of(entry.key, known) is None:
+            # Guessing is slow, and a file with many unknown keys is simply the wrong file.
+            guess = closest(entry.key, _candidates(entry.key, known)) if len(faults) < 50 else None
+            hint = f'did you mean "{guess}"?' if guess else _UNKNOWN_HINT
+            severity = "error" if guess else "warning"
+            faults.append(Diagnostic(severity, f'unknown setting "{entry.key:.80}"', hint, entry.place))
+        elif not entry.value:
+            message = f"{entry.key} has no value, so it counts as unset"
+            faults.append(Diagnostic("warning", message, "give it one, or remove the line", entry.place))
+        elif (final := config.entries[entry.key]).value != entry.value:
+            message = f"{entry.key} is set again on line {final.line}, which wins"
+            faults.append(Diagnostic("note", message, "", entry.place))
+    return faults
+
+
+def _candidates(key: str, known: list[Setting[Any]]) -> list[str]:
+    """The keys that might have been meant, with each family completed by this key's own ending."""
+    endings = [key[position + 1 :] for position, char in enumerate(key[:80]) if char in "_-"]
+    return [
+        name
+        for setting in known
+        for name in (map(setting.key, endings) if setting.name.endswith("_X") else [setting.name])
+        if not name.endswith("_X") and (name == setting.name or _like(key, name, setting))
+    ]
+
+
+def _like(key: str, name: str, family: Setting[Any]) -> bool:
+    # The shared ending must not count towards the likeness.
+    prefix = family.name[:-2]
+    return closest(key[: len(key) - len(name) + len(prefix)], [prefix]) is not None

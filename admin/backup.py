@@ -1,0 +1,36 @@
+"""ballastctl backup: a consistent copy of the database, made while the server runs or not."""
+
+from __future__ import annotations
+
+import argparse
+
+from ballast.admin import cli
+from ballast.common.config import Config
+from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.settings.server import DATA_DB
+from ballast.server.backup import copy_database
+from ballast.server.remote import NotRunningError, ask_server
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="the copy; only an earlier backup is replaced")
+    cli.add_config_flag(parser)
+    cli.add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    config = Config.load(args.config)
+    try:
+        ask_server(config, "save")
+    except NotRunningError:
+        pass
+    except BallastError as error:
+        message = "the server could not save first, so the copy may lack its latest changes"
+        cli.print_diagnostics([Diagnostic("warning", message, error.message)])
+    counts = copy_database(config.get(DATA_DB), args.file)
+    if args.json:
+        cli.print_json({"file": args.file, **counts})
+    else:
+        contents = ", ".join(cli.count(counts[f"{noun}s"], noun) for noun in ("user", "host", "drain"))
+        print(f"Wrote {args.file}: {contents}.")
+    return 0
