@@ -11,6 +11,7 @@ from typing import Any
 import boto3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
+from botocore.parsers import ResponseParserError
 
 from ballast.common.errors import BallastError
 from ballast.fleet.scale.cluster import Node
@@ -30,7 +31,7 @@ _HINT = "check the region, the credentials, and the rights in conf/scale/iam-pol
 def _calling(purpose: str) -> Iterator[None]:
     try:
         yield
-    except (BotoCoreError, ClientError, ValueError) as error:  # ValueError: a malformed endpoint
+    except (BotoCoreError, ClientError, ResponseParserError, ValueError) as error:  # the last: a bad endpoint
         raise BallastError(f"cannot {purpose}: {error}", _HINT) from None
 
 
@@ -139,7 +140,11 @@ class AwsCloud:
             "LaunchTemplateId": options.launch_template_id,
             "Version": options.launch_template_version or "$Default",
         }
-        all_or_nothing = {"MinTargetCapacity": count, "SingleInstanceType": True}
+        all_or_nothing = {
+            "MinTargetCapacity": count,
+            "SingleInstanceType": True,
+            "AllocationStrategy": "lowest-price",
+        }
         request = {
             "Type": "instant",
             "ClientToken": str(uuid.uuid4()),  # so that a retry launches no second fleet

@@ -66,6 +66,7 @@ class Cluster:
         self.nodes: dict[str, Node] = {}
         self.pods: list[Pod] = []
         self.pods_listed = 0
+        self.other_kinds: set[str] = set()
         self._cpu, self._memory = Amounts(1000), Amounts(1)
         self._requests = RequestReader(self._cpu, self._memory)
 
@@ -80,8 +81,8 @@ class Cluster:
                     self._add_pod(item)
                 elif found == "Node":
                     self.add_node(item)
-                elif not found:
-                    raise KeyError("kind")
+                else:
+                    self.other_kinds.add(_text(found or None))
             except (AttributeError, KeyError, TypeError, ValueError):
                 raise explain(item, found, number, self.source) from None
 

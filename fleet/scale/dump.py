@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -15,10 +16,10 @@ from ballast.common.errors import BallastError, Place
 from ballast.common.text import MIB, read_text
 from ballast.fleet.scale.cluster import Cluster
 from ballast.fleet.scale.faults import DUMP_HINT
+from ballast.fleet.scale.jsonstream import JsonStream
 from ballast.fleet.yamlfile import MAX_DEPTH, Value, parse_documents
 
 MAX_BYTES = 4096 * MIB  # 150,000 pods, the most that Kubernetes supports, at over 25 KiB each
-_SPACE = re.compile(r"\s*")
 
 
 def read_cluster(path: str) -> Cluster:
@@ -34,9 +35,8 @@ def parse_cluster(text: str, file: str = "") -> Cluster:
         raise BallastError("it is empty", DUMP_HINT, Place(file))
     is_json = re.match(r'\s*(\[|\{\s*["}])', text)
     with collector_paused():
-        for document in _json_documents(text, file) if is_json else _yaml_documents(text, file):
+        for document in _json_documents(text, cluster) if is_json else _yaml_documents(text, file):
             _add_document(cluster, document)
-        document = None  # freed now, so that the collector does not walk it on waking
     return cluster
 
 
@@ -66,22 +66,34 @@ def _add_document(cluster: Cluster, document: Any) -> None:
             "this is one page of a longer list, and would look like low load", DUMP_HINT, place
         )
     else:
-        cluster.add(document["items"] or [], kind.removesuffix("List") if kind.endswith("List") else "")
+        cluster.add(document["items"] or [], _item_kind(document))
 
 
-def _json_documents(text: str, file: str) -> Iterator[Any]:
-    decoder, position = json.JSONDecoder(), 0
-    while (space := _SPACE.match(text, position)) and space.end() < len(text):
-        try:
-            document, position = decoder.raw_decode(text, space.end())
-        except json.JSONDecodeError as error:
-            cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-            cause = "it ends too soon" if cut else error.msg
-            place = Place(file, error.lineno, column=error.colno)
-            raise BallastError(f"not valid JSON: {cause}", DUMP_HINT, place) from None
-        except (RecursionError, ValueError):
-            raise BallastError("nested too deeply, or holds a huge number", DUMP_HINT, Place(file)) from None
-        yield document
+def _item_kind(document: dict[str, Any]) -> str:
+    kind = str(document.get("kind"))
+    return kind.removesuffix("List") if kind.endswith("List") else ""
+
+
+def _json_documents(text: str, cluster: Cluster) -> Iterator[Any]:
+    """Items go to `cluster` as they are parsed, except those that wait to learn their kind from the list."""
+
+    def consume(items: Iterator[Any], before: dict[str, Any]) -> list[Any]:
+        first = list(itertools.islice(items, 1))
+        if "kind" not in before and first and isinstance(first[0], dict) and "kind" not in first[0]:
+            return [*first, *items]
+        cluster.add(itertools.chain(first, items), _item_kind(before))
+        return []
+
+    try:
+        yield from JsonStream(text).documents(consume)
+    except json.JSONDecodeError as error:
+        cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        cause = "it ends too soon" if cut else error.msg
+        place = Place(cluster.source, error.lineno, column=error.colno)
+        raise BallastError(f"not valid JSON: {cause}", DUMP_HINT, place) from None
+    except (RecursionError, ValueError):
+        cause = "nested too deeply, or holds a huge number"
+        raise BallastError(cause, DUMP_HINT, Place(cluster.source)) from None
 
 
 def _yaml_documents(text: str, file: str) -> list[Any]:

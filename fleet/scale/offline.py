@@ -10,7 +10,7 @@ from ballast.fleet.scale.cluster import Cluster
 from ballast.fleet.scale.decide import assumed_cloud, decide
 from ballast.fleet.scale.faults import DUMP_HINT
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import Memory, Plan
+from ballast.fleet.scale.plan import Memory, Plan, some
 from ballast.fleet.scale.quantity import Resources
 from ballast.fleet.scale.survey import survey
 
@@ -38,6 +38,9 @@ def plan_cluster(
 def doubts(cluster: Cluster) -> list[Diagnostic]:
     """Signs that the file does not hold the whole cluster."""
     found = cluster.warnings()
+    if cluster.other_kinds:
+        message = f"items of other kinds than Node and Pod are ignored: {some(sorted(cluster.other_kinds))}"
+        found.append(Diagnostic("warning", message, DUMP_HINT, Place(cluster.source)))
     if cluster.nodes and not cluster.pods_listed:
         message = "it lists no pods, so every group looks idle"
     elif not cluster.nodes and any(pod.node for pod in cluster.pods):

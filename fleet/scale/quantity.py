@@ -40,13 +40,14 @@ def total(amounts: list[Resources]) -> Resources:
     return Resources(sum(amount.cpu for amount in amounts), sum(amount.memory for amount in amounts))
 
 
-def parse_quantity(written: object) -> Fraction:
+def parse_quantity(written: object) -> int | Fraction:
     """The exact value of a quantity such as "500m", "1.5Gi" or 2. Raises ValueError."""
     text = str(written)
     match = _QUANTITY.fullmatch(text)
     if match is None or (match[3] or "") not in _SUFFIXES:
         raise ValueError(f'expected a quantity such as 500m, 2 or 1.5Gi, not "{text[:60]}"')
-    return Fraction(match[1]) * (Fraction(10) ** int(match[2]) if match[2] else _SUFFIXES[match[3]])
+    figure = int(match[1]) if match[1].isdigit() else Fraction(match[1])
+    return figure * (Fraction(10) ** int(match[2]) if match[2] else _SUFFIXES[match[3]])
 
 
 def parse_size(text: str) -> Resources:
