@@ -1,0 +1,163 @@
+"""Checks the Orchestrator's request, and names the field at fault."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ballast.common.errors import BallastError, Place
+from ballast.common.text import MIB
+from ballast.fleet.rank.document import Json, describe, number, parse_object
+
+T = TypeVar("T")
+
+MAX_BYTES = 32 * MIB  # 1,000 providers with every metric take about 5 MiB
+SCOPES = ("total", "user", "instance")
+LIMITS = tuple(f"{scope}_limit" for scope in SCOPES)
+GUARANTEES = tuple(f"{scope}_guaranteed" for scope in SCOPES)
+_EXAMPLE = '{"sla": [{"provider": "NAME", "services": []}]}'
+_PLAIN = 1e300  # a number below this needs no closer look
+
+# Plain tuples, since a request holds tens of thousands of these.
+Target = tuple[str, str, dict[str, float]]  # type, unit, the restrictions that are stated
+Service = tuple[str, list[Target]]  # type, targets
+Metric = tuple[str, float | None]  # name, value
+Preference = tuple[str, float]  # SLA id, weight
+
+
+@dataclass(slots=True)
+class Sla:
+    id: str
+    provider: str
+    customer: str
+    services: list[Service]
+    incomplete: int  # services that were dropped
+
+
+@dataclass
+class Request:
+    slas: list[Sla]
+    preferences: list[Preference]
+    monitoring: list[tuple[str, list[Metric]]]
+
+
+class _Fault(Exception):
+    """Its path grows on the way out, so that a sound request never pays for building paths."""
+
+    def __init__(self, path: str, cause: str) -> None:
+        self.path = path
+        self.cause = cause
+
+
+def parse_request(text: str, file: str = "") -> Request:
+    document = parse_object(text, file, _EXAMPLE)
+    try:
+        if document.get("sla") is None:
+            raise _Fault("sla", "is missing")
+        return Request(
+            _each(document, "sla", _sla),
+            [entry for block in _each(document, "preferences", _priorities) for entry in block],
+            _each(document, "monitoring", _monitored),
+        )
+    except _Fault as fault:
+        hint = "docs/rank.md describes the request; lists count from 0"
+        raise BallastError(fault.cause, hint, Place(file, label=fault.path.rstrip("."))) from None
+
+
+def _each(parent: Json, key: str, read: Callable[[Json], T]) -> list[T]:
+    """Reads a list of objects. A missing list is an empty one."""
+    items = parent.get(key)
+    if type(items) is not list:
+        if items is None:
+            return []
+        raise _Fault(key, f"expected a list, not {describe(items)}")
+    done: list[T] = []
+    try:
+        for item in items:
+            if type(item) is not dict:
+                raise _Fault("", f"expected an object, not {describe(item)}")
+            done.append(read(item))
+    except _Fault as fault:
+        fault.path = f"{key}[{len(done)}].{fault.path}"
+        raise
+    return done
+
+
+def _name(parent: Json, key: str, required: bool = True) -> str:
+    value = parent.get(key)
+    if type(value) is str and value:
+        return value
+    if type(value) is int:
+        return str(value)
+    if value is None or value == "":
+        if required:
+            raise _Fault(key, "is missing" if value is None else "is empty")
+        return ""
+    raise _Fault(key, f"expected text, not {describe(value)}")
+
+
+def _number(value: object, path: str) -> float:
+    try:
+        return number(value)
+    except ValueError as error:
+        raise _Fault(path, str(error)) from None
+
+
+def _sla(item: Json) -> Sla:
+    listed = _each(item, "services", _service)
+    services = [service for service in listed if service]
+    names = _name(item, "id", False), _name(item, "provider"), _name(item, "customer", False)
+    return Sla(*names, services, len(listed) - len(services))
+
+
+def _service(item: Json) -> Service | None:
+    targets = _each(item, "targets", _target)
+    if item.get("type") is None or item.get("service_id") is None or item.get("targets") is None:
+        return None
+    return _name(item, "type", False), targets
+
+
+def _target(item: Json) -> Target:
+    stated = item.get("restrictions")
+    if type(stated) is dict:
+        for value in stated.values():
+            if type(value) not in (int, float) or not -_PLAIN < value < _PLAIN:
+                stated = _restrictions(stated)
+                break
+    elif stated is None:
+        stated = {}
+    else:
+        raise _Fault("restrictions", f"expected an object, not {describe(stated)}")
+    unit = item.get("unit")
+    return _name(item, "type"), unit if type(unit) is str else "", stated
+
+
+def _restrictions(stated: Json) -> dict[str, float]:
+    """A null is missing, and so is a limit of infinity."""
+    return {
+        key: _number(value, f"restrictions.{key}") if key in LIMITS + GUARANTEES else 0
+        for key, value in stated.items()
+        if value is not None and not (key in LIMITS and value in (math.inf, "Infinity"))
+    }
+
+
+def _priorities(item: Json) -> list[Preference]:
+    return _each(item, "priority", _preference)
+
+
+def _preference(item: Json) -> Preference:
+    weight = item.get("weight")
+    return _name(item, "sla_id"), 0.0 if weight is None else _number(weight, "weight")
+
+
+def _monitored(item: Json) -> tuple[str, list[Metric]]:
+    return _name(item, "provider"), _each(item, "metrics", _metric)
+
+
+def _metric(item: Json) -> Metric:
+    name, value = item.get("metricName"), item.get("metricValue")
+    if type(name) is str and (type(value) is float or type(value) is int) and -_PLAIN < value < _PLAIN:
+        return name, value
+    return _name(item, "metricName"), None if value is None else _number(value, "metricValue")
