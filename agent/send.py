@@ -17,6 +17,7 @@ Server = tuple[str, int]
 
 SEAL_ROOM = 64  # what sealing adds to a payload, and a little more
 HEAD_START = 0.25  # the share of its timeout that a server has to itself, when any one will do
+LONGEST_WAIT = 86400.0  # a socket's timeout overflows at 25 days
 
 
 def send_report(report: Report, server: Server, key: bytes | None = None, timeout: float = 2.0) -> None:
@@ -120,7 +121,7 @@ class _Attempt(threading.Thread):
     def _time_left(self) -> float:
         if (left := self.deadline - time.monotonic()) <= 0:
             raise TimeoutError
-        return left
+        return min(left, LONGEST_WAIT)
 
     def _connect(self) -> socket.socket:
         """Tries every address, sharing the time so that one with no route leaves some for the rest."""

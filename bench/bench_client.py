@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 from bench import Result
+from tests.e2e.site import Site
 
 ROOT = Path(__file__).resolve().parent.parent
 STARTS = 300
@@ -45,11 +46,6 @@ def service(handle):
         threading.Thread(target=accept, daemon=True).start()
         yield listener.getsockname()[1]
         listener.shutdown(socket.SHUT_RDWR)
-
-
-def answer(connection):
-    connection.recv(1000)
-    connection.sendall(b"+ 127.0.0.1\n")
 
 
 def medians(rounds, measure, commands):
@@ -98,11 +94,15 @@ def transfer(command, upload):
 
 
 def run():
-    with tempfile.TemporaryDirectory() as scratch, service(answer) as server:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Site(Path(scratch, "site"), policy_login="load_1", host_timeout="1h") as site,
+    ):
+        site.report("127.0.0.1", load_1=1)
         programs, rc = install(Path(scratch)), Path(scratch, "ballastrc")
         ballast = [programs / "ballast", "-c", rc]
         for name, label in (("127.0.0.1", "address"), ("localhost", "name")):
-            settings = f"data_host {name}:{server}\nhosts_login 127.0.0.1\nalias_domain .example.org\n"
+            settings = f"data_host {name}:{site.port}\nhosts_login 127.0.0.1\nalias_domain .example.org\n"
             rc.write_text(settings)
             ours, bare = medians(
                 STARTS, start, [[*ballast, "-l", "login"], [programs / "python", "-c", "pass"]]

@@ -16,12 +16,13 @@ if TYPE_CHECKING:
     from typing import Any
 
 LONGEST_TURN = 2.0  # for an address that has others waiting behind it; enough to resend one lost SYN
+LONGEST_WAIT = 86400.0  # a socket's timeout overflows at 25 days
 
 
 def time_left(deadline: float) -> float:
     if (left := deadline - monotonic()) <= 0:
         raise TimeoutError
-    return left
+    return min(left, LONGEST_WAIT)
 
 
 def cause(error: OSError) -> str:

@@ -50,7 +50,7 @@ def parse_reply(line: bytes) -> tuple[list[str], str]:
     kind, rest = text[:2], text[2:]
     if kind == "! ":
         raise Unusable(printable(rest, MAX_SHOWN))
-    if kind == "- ":
+    if kind in ("- ", "-"):
         return [], printable(rest.strip(), MAX_SHOWN)
     if kind == "+ ":
         host, _, notice = rest.partition(" ")

@@ -64,6 +64,12 @@ def test_a_bad_server_costs_one_timeout(handler, cause, serve):
         send.send_report(REPORT, ("127.0.0.1", serve(handler).port), timeout=1)
 
 
+def test_a_huge_timeout_is_just_long(serve):
+    receiver = Receiver()
+    send.send_report(REPORT, ("127.0.0.1", serve(receiver).port), timeout=3e9)
+    assert receiver.reports == [REPORT]
+
+
 def test_every_address_of_a_server_is_tried(serve, monkeypatch):
     receiver = Receiver()
     services = [black_hole(serve(None)), serve(None, "::1"), serve(receiver)]

@@ -60,7 +60,9 @@ def test_a_notice_reaches_stderr_as_plain_text(serve, rc):
     assert (done.stdout, done.stderr) == ("n1\n", "ballast: your last host n2 is down\\x1b[2J\n")
 
 
-@pytest.mark.parametrize(("reply", "reason"), [(b"\n", ""), (b"\r\n", ""), (b"- new disks\n", "new disks\n")])
+@pytest.mark.parametrize(
+    ("reply", "reason"), [(b"\n", ""), (b"\r\n", ""), (b"-\n", ""), (b"- new disks\n", "new disks\n")]
+)
 def test_no_host_is_an_error_and_not_a_reason_to_fall_back(reply, reason, serve, rc):
     second = Answers(b"+ n1\n")
     done = ask(rc(serve(Answers(reply)), serve(second), alias_text="resting"), "login")
@@ -108,6 +110,10 @@ def test_a_bad_server_costs_one_timeout_at_most(kind, serve, rc):
     assert (done.returncode, done.stdout) == (0, "spare\n")
     assert cause in done.stderr and "last host is unknown" in done.stderr and "\x1b" not in done.stderr
     assert time.monotonic() - started < 15
+
+
+def test_a_huge_timeout_is_just_long(serve, rc):
+    assert ask(rc(serve(Answers(b"+ n1\n")), data_timeout="5000w"), "login").stdout == "n1\n"
 
 
 def test_verbose_names_the_server_passed_over(serve, rc):
