@@ -1,0 +1,58 @@
+"""ballastctl import: loads the users and last hosts of a Ballast 2.5 dump."""
+
+from __future__ import annotations
+
+import argparse
+
+from ballast.admin.cli import add_config_flag, add_json_flag, flag_type, print_diagnostics, print_json
+from ballast.common import values
+from ballast.common.config import Config
+from ballast.common.errors import Diagnostic
+
+MAX_WARNINGS = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "It works whether or not the server is running, and a second run changes nothing: "
+        "a user's history is replaced only by a longer one, and a last host never."
+    )
+    add_config_flag(parser)
+    add_json_flag(parser)
+    parser.add_argument(
+        "dump", metavar="DUMP", help="the output of 2.5's ballastd --dump; - is standard input"
+    )
+    parser.add_argument(
+        "--session-time",
+        metavar="DURATION",
+        type=flag_type(values.positive_seconds),
+        default="1h",
+        help="the average to assume where the dump's session time is negative (default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from ballast.server.legacy.calls import change
+    from ballast.server.legacy.dumpfile import read_dump
+
+    config = Config.load(args.config)
+    dump = read_dump(args.dump)
+    print_diagnostics(dump.warnings[:MAX_WARNINGS])
+    if assumed := dump.assume_session_time(args.session_time):
+        message = f"users whose session time 2.5 got wrong, now {args.session_time:g} s: {assumed}"
+        print_diagnostics([Diagnostic("note", message, "their new sessions will correct it")])
+    # Users come first, since the last hosts of uids that the server does not know get only a limited share.
+    users = change(config, "import_users", list(dump.users.items()))
+    last = change(config, "import_last", [(*key, host) for key, host in dump.last.items()])
+    counts = {
+        name: {"imported": sum(taken), "kept": len(taken) - sum(taken)}
+        for name, taken in (("users", users), ("last_hosts", last))
+    }
+    skipped = dump.other_keys + len(dump.warnings)
+    if args.json:
+        print_json({**counts, "skipped_keys": skipped})
+        return 0
+    for name, count in counts.items():
+        print(f"{name.replace('_', ' ')}: {count['imported']} imported, {count['kept']} already here")
+    print(f"other keys: {skipped} skipped; hosts appear as their agents report")
+    return 0
