@@ -217,6 +217,8 @@ def test_a_stuck_hook_neither_stops_reports_nor_renames_the_host(tree, resident,
     more_reports(receiver)
     assert (receiver.reports[-1].host, receiver.reports[-1].numbers.get("x")) == ("n9", None)
     assert "ran for more than 1 s" in agent.log()
+    agent.terminate()
+    assert agent.wait(30) == 0
 
 
 def test_a_new_key_needs_no_restart_and_a_lost_one_unseals_nothing(tree, resident, serve):
