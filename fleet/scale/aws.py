@@ -24,7 +24,10 @@ ATTACH_BATCH = 20  # the most that AttachInstances takes
 ID_BATCH = 100  # the most that DescribeInstanceStatus takes
 ROLE_REFRESH = 1800  # seconds; a role's credentials last an hour
 _CONFIG = Config(connect_timeout=10, read_timeout=60, retries={"mode": "standard", "max_attempts": 4})
-_HINT = "check the region, the credentials, and the rights in conf/scale/iam-policy.json"
+_HINT = (
+    "check --aws-region, the credentials, and the rights in conf/scale/iam-policy.json; "
+    "without AWS, use --cloud-command, or --cloud-provider none for a dry run"
+)
 
 
 @contextlib.contextmanager

@@ -174,13 +174,19 @@ class Kube:
                 if (asked := (error.headers or {}).get("Retry-After", "")).isdecimal():
                     wait = min(float(asked), LONGEST_WAIT)
             except (urllib3.exceptions.HTTPError, config.ConfigException, OSError) as error:
-                cause = str(error).rpartition(">: ")[2].rpartition("): ")[2]
+                cause = str(_origin(error))
             except (ValueError, RecursionError):
                 cause = "the answer is not JSON, or is cut short"
             if status not in _PASSING or attempt == ATTEMPTS:
                 break
             self._sleep(wait)
         raise ApiError(self.server, purpose, status, cause)
+
+
+def _origin(error: BaseException) -> BaseException:
+    """The fault inside urllib3's wrappers, such as "Connection refused"."""
+    inner = error.__cause__ or next((part for part in error.args if isinstance(part, BaseException)), None)
+    return _origin(inner) if inner else error
 
 
 def _cause(error: client.ApiException) -> str:

@@ -86,6 +86,12 @@ def test_a_partial_list_is_never_returned(api, kube, answer):
         kube.snapshot()
 
 
+def test_a_server_that_hangs_up_is_described_in_plain_words(api, kube):
+    on_later_pod_pages(api, (None, None))
+    with pytest.raises(BallastError, match="cannot list pods: Remote end closed connection"):
+        kube.snapshot()
+
+
 def test_a_conflict_is_read_again_and_foreign_taints_stay(api, kube):
     foreign = {"key": "gpu", "effect": "NoSchedule"}
 

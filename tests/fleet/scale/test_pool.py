@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import pytest
 
@@ -72,3 +74,9 @@ def test_from_a_real_server(tmp_path):
         assert planned().items() >= {"delta": 2, "cpu_percent": 95, "memory_percent": 25}.items()
         assert planned("--nodegroups", tmp_path / "groups")["delta"] == 1
         assert planned("--up", "200", "--upper", "100")["drain"] == ["b"]
+
+
+def test_a_login_pool_needs_no_extra():
+    code = "import sys; sys.modules.update(yaml=None, kubernetes=None, boto3=None, prometheus_client=None)\n"
+    code += "import ballast.admin.scale, ballast.fleet.scale.pool, ballast.fleet.scale.report"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
