@@ -81,17 +81,15 @@ def check_factors(document: Json, file: str = "") -> dict[str, float]:
     checked: dict[str, float] = {}
     seen: dict[str, str] = {}
     for name, value in document.items():
-        place = Place(file, label=name[:MAX_NAME])
-        if not fold(name) or len(name) > MAX_NAME or not name.isprintable() or name == FORMAT_KEY:
-            raise BallastError(
-                "this cannot name a factor", f"use 1 to {MAX_NAME} printable characters", place
-            )
-        if (other := seen.setdefault(fold(name), name)) != name:
-            raise BallastError(f'this is the same factor as "{other}"', "keep one of them", place)
         try:
+            if not fold(name) or len(name) > MAX_NAME or not name.isprintable() or name == FORMAT_KEY:
+                raise ValueError(f"this cannot name a factor; use 1 to {MAX_NAME} printable characters")
+            if (other := seen.setdefault(fold(name), name)) != name:
+                raise ValueError(f'this is the same factor as "{other}"')
             checked[name] = number(value)
         except ValueError as error:
-            raise BallastError(str(error), f"write factors as in {EXAMPLE}", place) from None
+            hint = f"write each factor once, as in {EXAMPLE}"
+            raise BallastError(f"{name[:MAX_NAME]}: {error}", hint, Place(file)) from None
     return checked
 
 

@@ -14,8 +14,8 @@ def _figure(value: float | None) -> str:
     return "none" if value is None or math.isnan(value) else f"{value + 0.0:.10g}"
 
 
-def as_table(ranking: Ranking, request: Request) -> tuple[list[str], list[list[str]]]:
-    """The headings and the rows, for the ranked providers."""
+def as_table(ranking: Ranking, request: Request, detail: int) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows, for the ranked providers. The best `detail` show their parts."""
     ranked = [entry for entry in ranking.entries if not entry.reason]
     rows = []
     if ranking.sheets is None:
@@ -23,8 +23,10 @@ def as_table(ranking: Ranking, request: Request) -> tuple[list[str], list[list[s
             sla_id, weight = request.preferences[entry.source]
             rows.append([entry.name, _figure(entry.rank), _figure(weight), sla_id])
         return ["PROVIDER", "RANK", "WEIGHT", "PREFERRED SLA"], rows
-    for entry in ranked:
+    for position, entry in enumerate(ranked):
         rows.append([entry.name, "", "", _figure(entry.rank)])
+        if position >= detail:
+            continue
         for kind, sheet in zip(("target", "metric"), ranking.sheets, strict=True):
             for row in sheet.rows(entry.source):
                 name = sheet.names[row]

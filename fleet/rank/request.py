@@ -63,7 +63,7 @@ def parse_request(text: str, file: str = "") -> Request:
         )
     except _Fault as fault:
         hint = "docs/rank.md describes the request; lists count from 0"
-        raise BallastError(fault.cause, hint, Place(file, label=fault.path.rstrip("."))) from None
+        raise BallastError(f"{fault.path.rstrip('.')}: {fault.cause}", hint, Place(file)) from None
 
 
 def _each(parent: Json, key: str, read: Callable[[Json], T]) -> list[T]:
