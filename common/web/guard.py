@@ -140,16 +140,19 @@ class Guard:
             return False
         return hmac.compare_digest(_digest(offered.strip()), self._digest)
 
+    def allows(self, level: Level, headers: Mapping[str, str]) -> bool:
+        is_open = level is Level.PUBLIC or (level is Level.PRIVATE and self.is_local(headers))
+        return is_open or self.has_valid_token(headers)
+
     def require(self, level: Level, headers: Mapping[str, str]) -> None:
-        if level is Level.PUBLIC or (level is Level.PRIVATE and self.is_local(headers)):
+        if self.allows(level, headers):
             return
         if not self.has_token:
             hint = f"put a token in a file, and name the file with {self.token_option}"
             raise Refusal(403, "this request needs a token, and the server has none", hint)
-        if not self.has_valid_token(headers):
-            message = "the token is wrong" if "Authorization" in headers else "this request needs the token"
-            hint = f'send "Authorization: Bearer TOKEN", with the first line of the {self.token_option} file'
-            raise Refusal(401, message, hint)
+        message = "the token is wrong" if "Authorization" in headers else "this request needs the token"
+        hint = f'send "Authorization: Bearer TOKEN", with the first line of the {self.token_option} file'
+        raise Refusal(401, message, hint)
 
 
 def _host_name(header: str) -> str:

@@ -1,0 +1,185 @@
+"""Version 1 of the JSON API, and the probes. docs/http.md is its contract."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+from aiohttp import web
+
+from ballast.common.errors import BallastError, did_you_mean
+from ballast.common.names import MAX_HOST, is_alias
+from ballast.common.web import Guard, Refusal, private, read_json
+from ballast.common.web.guard import Level
+from ballast.policy.tree import MAX_LENGTH
+from ballast.server import views
+from ballast.server.access import peer_address
+from ballast.server.balancer import Balancer
+from ballast.server.commands import MAX_REASON
+from ballast.server.model import Request
+from ballast.server.query import MAX_FAILED, split_last
+from ballast.server.service import Service
+from ballast.server.slices import encode_json
+from ballast.server.web.fields import Fields
+from ballast.server.web.pacing import Pacer
+from ballast.server.web.records import Records
+
+JSON = "application/json"
+MAX_ALIAS = 128  # as on the query port, with room for the suffix that asks for the last host
+MAX_ARGS = 1000
+DETAIL, MAX_DETAIL = 10, 100  # hosts whose terms explain lists; it cannot pause between them
+QUERY_FIELDS = ("alias", "uid", "gid", "args", "client_ip")
+
+
+def read_query(fields: Fields, request: web.Request) -> Request:
+    alias = fields.text("alias", MAX_ALIAS)
+    if not alias or not all(map(is_alias, alias)):
+        raise BallastError('"alias" must be made of letters, digits, _ and -')
+    client_ip = fields.address("client_ip", peer_address(request.remote or ""))
+    uid, gid, args = fields.identifier("uid"), fields.identifier("gid"), fields.texts("args", MAX_ARGS)
+    return Request(alias, uid, gid, args, client_ip)
+
+
+def unknown_alias(balancer: Balancer, alias: str) -> Refusal:
+    hint = did_you_mean(alias[:MAX_ALIAS], balancer.rules.aliases, "GET /api/v1/aliases lists them")
+    return Refusal(404, f'the alias "{alias[:MAX_ALIAS]}" has no policy', hint)
+
+
+def alias_view(balancer: Balancer, alias: str) -> views.Json:
+    rule = balancer.rules.aliases[alias]
+    return {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
+
+
+class Api:
+    def __init__(self, service: Service, guard: Guard, records: Records, pacer: Pacer) -> None:
+        self._service, self._balancer = service, service.balancer
+        self._guard, self._records, self._pacer = guard, records, pacer
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/healthz", self.health),
+            web.get("/readyz", self.readiness),
+            web.get("/api/v1/status", self.status),
+            web.get("/api/v1/aliases", self.aliases),
+            web.get("/api/v1/hosts", self.hosts),
+            web.get("/api/v1/hosts/{host}", self.host),
+            web.post("/api/v1/pick", self.pick),
+            web.post("/api/v1/explain", self.explain),
+            web.post("/api/v1/drain", self.drain),
+            web.post("/api/v1/undrain", self.undrain),
+        ]
+
+    async def health(self, request: web.Request) -> web.Response:
+        return web.json_response({"alive": True})
+
+    async def readiness(self, request: web.Request) -> web.Response:
+        members, now = self._balancer.hosts.members, time.monotonic()
+        alias = request.query.get("alias")
+        if alias is not None and alias not in members:
+            raise unknown_alias(self._balancer, alias)
+        pools = members.values() if alias is None else [members[alias]]
+        if any(any(map(now.__le__, compress(self._balancer.table.until, pool))) for pool in pools):
+            return web.json_response({"ready": True, "reason": ""})
+        reason = f"no host of {alias} is up" if alias else "no alias has a host that is up"
+        return web.json_response({"ready": False, "reason": reason}, status=503)
+
+    @private
+    async def status(self, request: web.Request) -> web.Response:
+        return web.json_response(self._service.health())
+
+    async def aliases(self, request: web.Request) -> web.Response:
+        aliases = {alias: alias_view(self._balancer, alias) for alias in self._balancer.rules.aliases}
+        return web.json_response({"aliases": aliases})
+
+    async def hosts(self, request: web.Request) -> web.Response:
+        alias = request.query.get("alias")
+        if alias is not None and alias not in self._balancer.rules.aliases:
+            raise unknown_alias(self._balancer, alias)
+
+        async def make() -> bytes:
+            return await encode_json({"hosts": self._host_views(alias)})
+
+        return await self._pacer.respond(request, f"hosts {alias or ''}", make, JSON)
+
+    def _host_views(self, alias: str | None) -> Iterator[views.Json]:
+        hosts, now = self._balancer.hosts, time.monotonic()
+        for name in sorted(hosts.by_name):
+            host = hosts.by_name.get(name)  # it may be forgotten, or its alias removed, between two slices
+            if host and (alias is None or (alias in hosts.members and hosts.members[alias][host.row])):
+                yield views.host_view(self._balancer, host, now)
+
+    async def host(self, request: web.Request) -> web.Response:
+        name, now = self._resolve(request.match_info["host"][:MAX_HOST]), time.monotonic()
+        host = self._balancer.hosts.by_name.get(name)
+        if host is None:
+            raise Refusal(404, f"{name} is drained, and has no report")
+        terms = None
+        # Hooks may report anything, and pending_cpu can be one user's history.
+        if self._guard.allows(Level.PRIVATE, request.headers):
+            terms = {**{term: views.json_number(value) for term, value in host.numbers.items()}, **host.texts}
+        extra = {"load_history": self._records.load_history(name, now), "terms": terms}
+        return web.json_response(views.host_view(self._balancer, host, now) | extra)
+
+    @private
+    async def pick(self, request: web.Request) -> web.Response:
+        """On loopback this can do what the query port lets anyone do. Naming another's address goes further."""
+        fields = Fields(await read_json(request), (*QUERY_FIELDS, "last", "failed"))
+        if "client_ip" in fields:
+            self._guard.require(Level.CHANGE, request.headers)
+        query = read_query(fields, request)
+        self._split_last(query)
+        query.last |= fields.flag("last")
+        query.failed = fields.texts("failed", MAX_FAILED)
+        answer = self._service.pick(query)
+        if answer.outcome == "no_policy":
+            raise unknown_alias(self._balancer, query.alias)
+        if answer.host is None:
+            raise Refusal(
+                503, f"no host for {query.alias}: {answer.notice}", "/api/v1/explain shows each host"
+            )
+        return web.json_response(
+            {"alias": query.alias, "host": answer.host, "outcome": answer.outcome, "notice": answer.notice}
+        )
+
+    @private
+    async def explain(self, request: web.Request) -> web.Response:
+        fields = Fields(await read_json(request), (*QUERY_FIELDS, "policy", "detail"))
+        query = read_query(fields, request)
+        arguments = {name: getattr(query, name) for name in QUERY_FIELDS}
+        arguments["detail"] = fields.whole("detail", 0, MAX_DETAIL, DETAIL)
+        self._split_last(query)
+        if "policy" in fields:
+            arguments["policy"] = fields.text("policy", MAX_LENGTH)
+        elif query.alias not in self._balancer.choosers:
+            raise unknown_alias(self._balancer, query.alias)
+        async with self._pacer.turn:
+            body = await encode_json(await self._service.command("explain", **arguments))
+        return web.Response(body=body, content_type=JSON)
+
+    async def drain(self, request: web.Request) -> web.Response:
+        fields = Fields(await read_json(request), ("host", "reason", "seconds"))
+        reason, seconds = fields.text("reason", MAX_REASON, ""), fields.seconds("seconds")
+        return await self._change("drain", fields, reason=reason, seconds=seconds)
+
+    async def undrain(self, request: web.Request) -> web.Response:
+        return await self._change("undrain", Fields(await read_json(request), ("host",)))
+
+    async def _change(self, command: str, fields: Fields, **arguments: Any) -> web.Response:
+        self._balancer.end_drains(time.monotonic())
+        host = self._resolve(fields.text("host", MAX_HOST))
+        try:
+            return web.json_response(await self._service.command(command, host=host, **arguments))
+        except BallastError as error:  # the request is sound by now, so it is the store that failed
+            raise Refusal(503, error.message, error.hint) from None
+
+    def _resolve(self, name: str) -> str:
+        try:
+            return self._balancer.hosts.resolve(name)
+        except BallastError as error:
+            raise Refusal(404, error.message, error.hint) from None
+
+    def _split_last(self, query: Request) -> None:
+        if query.alias not in self._balancer.choosers:
+            query.alias, query.last = split_last(query.alias, self._balancer.rules.last_suffix)

@@ -1,0 +1,183 @@
+// Polls the server for one alias's snapshot, and hands it to each part of the page.
+
+import { el, takeTokenFromAddress, themeSwitch } from "./ballast.js";
+import { PoolMap, pickChart } from "./charts.js";
+import { checkAccess, openHost, toggleDrain, toggleLock } from "./dialogs.js";
+import { Editor } from "./editor.js";
+import { $, STATES, count, duration, explainFault, number, plural, setChildren, setText, sharedDomain, shorten, toast } from "./format.js";
+import { HostTable, PAGE } from "./table.js";
+
+const POLL_MS = 2000;
+const PATIENCE_MS = 15_000;
+const FAULTS = {
+  store: "Changes are not reaching the database. Picks go on from memory.",
+  reload: "The last reload failed, so the old settings are in force.",
+  cluster: "Replication has a fault. This server goes on by itself.",
+};
+const TIERS = Object.keys(STATES);
+const byName = new Intl.Collator("en", { numeric: true }).compare;
+
+let pool;
+let shown = {}; // the path and ETag of the snapshot on the page
+let polling;
+let timer;
+let paused = false;
+let heardAt;
+
+const open = (host) => openHost(host, pool);
+const table = new HostTable({ open, toggleDrain: (host) => toggleDrain(host, pool).finally(poll) });
+const map = new PoolMap(open);
+const editor = new Editor();
+
+const total = (hosts, field) => hosts.reduce((sum, host) => sum + (host[field] ?? 0), 0);
+
+/** The snapshot's rows as objects in order of name, with ranks and sums. */
+function readPool({ alias, columns, rows, server }) {
+  const hosts = rows.map((row) => Object.fromEntries(columns.map((name, at) => [name, row[at]])));
+  const groups = {};
+  hosts.sort((a, b) => byName(a.host, b.host));
+  hosts.forEach((host, at) => {
+    host.alphabetical = at;
+    host.tier = TIERS.indexOf(host.state);
+    groups[STATES[host.state].group] = (groups[STATES[host.state].group] ?? 0) + 1;
+  });
+  const ranked = hosts.toSorted((a, b) => a.tier - b.tier || (a.tier ? 0 : a.value - b.value));
+  ranked.forEach((host, at) => {
+    host.place = at;
+    if (host.state === "up") host.rank = ranked[at - 1]?.value === host.value ? ranked[at - 1].rank : at + 1;
+  });
+  return {
+    ...alias,
+    hosts,
+    groups,
+    byName: new Map(hosts.map((host) => [host.host, host])),
+    domain: sharedDomain(hosts.map((host) => host.host)),
+    picks: total(hosts, "picks"),
+    mostPicks: hosts.reduce((most, host) => Math.max(most, host.picks), 0),
+    timeout: server.host_timeout,
+  };
+}
+
+function showAliases(aliases, current) {
+  const nav = $("aliases");
+  if (aliases.map(({ name }) => name).join() !== [...nav.children].map((link) => link.dataset.alias).join()) {
+    const link = ({ name }) =>
+      el("a", { href: `#alias=${name}`, "data-alias": name }, el("i", { class: "dot" }), name, " ", el("small", { class: "muted" }));
+    nav.replaceChildren(...aliases.map(link));
+  }
+  aliases.forEach(({ name, hosts, up }, at) => {
+    const link = nav.children[at];
+    link.setAttribute("aria-current", name === current ? "page" : "false");
+    link.firstChild.className = `dot ${up === 0 ? "bad" : up < hosts / 2 ? "warn" : "good"}`;
+    setText(link.lastChild, `${count(up)}/${count(hosts)}`);
+    link.title = `${count(up)} of ${plural(hosts, "host")} up`;
+  });
+}
+
+function showStats() {
+  const { hosts, groups, next, minutes } = pool;
+  const others = Object.entries(groups).filter(([group]) => group !== "up");
+  setChildren($("stat-up"), [el("span", {}, count(groups.up ?? 0)), el("span", { class: "of muted" }, ` of ${count(hosts.length)}`)]);
+  setText($("stat-out"), others.map(([group, size]) => `${count(size)} ${group}`).join(" · ") || (hosts.length ? "none is out" : ""));
+  setText($("stat-next"), next ? shorten(next, pool.domain) : "No host");
+  $("stat-next").className = next ? "" : "bad";
+  $("stat-next").title = next ?? "";
+  setText($("stat-why"), next ? `value ${number(pool.byName.get(next)?.value)}, for no particular user` : pool.notice);
+  setText($("stat-sessions"), count(total(hosts, "sessions")));
+  setText($("stat-pending"), `${plural(total(hosts, "pending"), "pick")} not yet reported`);
+  setText($("stat-picks"), count(minutes.reduce((sum, picks) => sum + picks)));
+  setChildren($("stat-minutes"), [pickChart(minutes)]);
+  setText($("stat-rate"), `${pool.unanswered ? count(pool.unanswered) : "none"} left without a host`);
+  const facts = [`${pool.pools.length > 1 ? "pools" : "pool"} ${pool.pools.join(", ")}`, pool.sticky && `sticky for ${duration(pool.sticky)}`];
+  setText($("policy-facts"), facts.filter(Boolean).join(" · "));
+}
+
+function showNotices({ faults, refused_reports: refused, without_alias: strays }) {
+  const notice = (tone, text) => el("p", { class: `notice ${tone}` }, text);
+  const notices = faults.map((name) => notice("bad", `${FAULTS[name] ?? `The ${name} listener has a fault.`} See ballastctl status.`));
+  // Refusals are counted since the start, so they are news only while a host is missing.
+  const causes = Object.entries(refused).map(([cause, times]) => `${cause}: ${count(times)}`);
+  if (causes.length && pool && (!pool.hosts.length || pool.hosts.some((host) => host.state === "stale"))) {
+    notices.push(notice("warn", `Reports have been refused since the server started (${causes.join(", ")}). Its log names the senders.`));
+  }
+  if (strays) notices.push(notice("warn", `No alias chooses from the pools of ${plural(strays, "host")}. See ballastctl status.`));
+  setChildren($("notices"), notices);
+}
+
+function show(snapshot) {
+  pool = snapshot.alias && readPool(snapshot);
+  document.title = pool ? `${pool.name} · Ballast` : "Ballast";
+  setText($("server"), `${snapshot.server.name} · ${snapshot.server.version}`);
+  showAliases(snapshot.aliases, pool?.name);
+  showNotices(snapshot.server);
+  $("pool").hidden = !pool;
+  $("no-alias").hidden = Boolean(pool);
+  if (!pool) return;
+  setText($("alias-name"), `The alias ${pool.name}`);
+  showStats();
+  editor.show(pool);
+  map.show(pool.hosts.length > PAGE ? pool.hosts : []);
+  table.show(pool);
+}
+
+function showConnection(fault) {
+  const since = heardAt ? `This is how things stood at ${heardAt.toLocaleTimeString()}.` : "";
+  setText($("offline"), fault ? `The server does not answer. ${since} Trying again.` : "");
+  $("offline").hidden = !fault;
+  $("pool").classList.toggle("outdated", Boolean(fault));
+  $("live").firstChild.className = `dot ${fault ? "bad" : paused ? "" : "good"}`;
+  setText($("live-text"), fault ? "Offline" : paused ? "Paused" : "Live");
+}
+
+/** The snapshot of the alias in the address bar, or null if the page already shows it. */
+async function fetchSnapshot(signal) {
+  const path = `ui/snapshot?alias=${/^#alias=([\w-]+)$/.exec(location.hash)?.[1] ?? ""}`;
+  const response = await fetch(path, { headers: path === shown.path ? { "If-None-Match": shown.tag } : {}, signal });
+  if (response.status === 304) return null;
+  if (!response.ok) throw new Error(`HTTP ${response.status}`);
+  const snapshot = await response.json();
+  shown = { path, tag: response.headers.get("ETag") };
+  return snapshot;
+}
+
+async function poll() {
+  clearTimeout(timer);
+  polling?.abort();
+  const mine = (polling = new AbortController());
+  const giveUp = setTimeout(() => mine.abort(), PATIENCE_MS);
+  const result = await fetchSnapshot(mine.signal).then((snapshot) => ({ snapshot }), (fault) => ({ fault }));
+  clearTimeout(giveUp);
+  if (mine !== polling) return;
+  if (!paused && !document.hidden) timer = setTimeout(poll, POLL_MS);
+  if (!result.fault) heardAt = new Date();
+  showConnection(result.fault);
+  if (result.snapshot) show(result.snapshot);
+}
+
+function arrive() {
+  const offered = takeTokenFromAddress();
+  poll();
+  checkAccess().then((unlocked) => offered && !unlocked && toast("The token in the link is not the server's.", "bad"));
+}
+
+themeSwitch($("theme"));
+$("theme").addEventListener("click", () => map.draw());
+$("lock").addEventListener("click", toggleLock);
+$("live").addEventListener("click", () => {
+  paused = !paused;
+  poll();
+});
+addEventListener("hashchange", () => (location.hash.startsWith("#token=") ? arrive() : poll()));
+addEventListener("unhandledrejection", (event) => {
+  // A refused or failed request, wherever the viewer asked for it. Any other error is ours, and stays loud.
+  if (!(event.reason?.status || /fetch|load failed/i.test(event.reason?.message))) return;
+  event.preventDefault();
+  toast(event.reason.status ? explainFault(event.reason) : "The server does not answer.", "bad");
+});
+document.addEventListener("visibilitychange", () => !document.hidden && !paused && poll());
+document.addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target.closest("input, textarea, select, dialog")) return;
+  event.preventDefault();
+  $("filter").focus();
+});
+arrive();
