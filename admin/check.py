@@ -163,7 +163,7 @@ def _database(path: str) -> list[Diagnostic]:
 
 def _agent(config: Config) -> Findings:
     from ballast.agent.hooks import hook_program
-    from ballast.agent.privileged import _root_hook_warnings as root_hook_warnings
+    from ballast.agent.privileged import root_hook_warnings
 
     for setting in (agent.LOAD_HOOK, agent.ROOT_HOOK):
         if hook := config.find(setting):

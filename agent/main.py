@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import codecs
 import random
 import sys
 import time
@@ -13,7 +12,7 @@ from ballast.agent.printed import format_report, parse_reports
 from ballast.agent.privileged import Key, gather
 from ballast.agent.sampler import Sampler
 from ballast.agent.send import deliver
-from ballast.common import VERSION, values, wire
+from ballast.common import VERSION, values
 from ballast.common.config import DEFAULT_PATH, Config
 from ballast.common.errors import Diagnostic, run_command
 from ballast.common.privileges import become, configured_identity
@@ -72,15 +71,7 @@ def _forward(config: Config) -> int:
     return max([_send(report, delivery, key) for report in parse_reports(read_text("-"), "standard input")])
 
 
-def _import_ahead() -> None:
-    """Loads what Python would load on first use: by then, run_user may be unable to read the installation."""
-    for codec in ("ascii", "idna", "latin-1", "utf-16", "utf-16-be", "utf-16-le", "utf-32"):
-        codecs.lookup(codec)
-    wire.seal(b"", b"unused", bytes(wire.CHALLENGE_BYTES), bytes(wire.SALT_BYTES))
-
-
 def _run(args: argparse.Namespace) -> int:
-    _import_ahead()
     config = Config.load(args.config)
     if args.stdin:
         return _forward(config)

@@ -57,7 +57,7 @@ def gather(options: Sampling, key: Key, cancel: int | None = None) -> Findings:
     found = Findings()
     found.key = key.refresh(found.warnings)
     if options.root_hook:
-        found.warnings += _root_hook_warnings(hook_program(options.root_hook))
+        found.warnings += root_hook_warnings(hook_program(options.root_hook))
         found.root_hook_output = run_hook(
             "root_hook", options.root_hook, options.hook_timeout, found.warnings, cancel
         )
@@ -72,7 +72,7 @@ def gather(options: Sampling, key: Key, cancel: int | None = None) -> Findings:
     return found
 
 
-def _root_hook_warnings(path: str) -> list[Diagnostic]:
+def root_hook_warnings(path: str) -> list[Diagnostic]:
     warnings = exposure_warnings(path, "root hook")
     if os.geteuid() == 0 and os.path.exists(path) and os.stat(path).st_uid != 0:
         message = "root runs this hook, but another user owns it"

@@ -70,6 +70,10 @@ class Chooser:
                 return untried[int.from_bytes(os.urandom(8)) % len(untried)] if untried[1:] else untried[0]
         raise NoHostError(self.alias, "" if failed else silence)
 
+    def give_up(self, failed: list[str]) -> None:
+        """Tells the server to undo its pick, so that `-last` names no host that the user never reached."""
+        self._first_answer(self._query.line(failed, "undo"))
+
     def _first_answer(self, line: bytes) -> tuple[list[str], str] | None:
         while self._servers:
             host, port = self._servers[0]

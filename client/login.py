@@ -52,10 +52,10 @@ class Login:
         deadline = monotonic() + self._total_timeout
         while (link := self._try(host, min(deadline, monotonic() + self._host_timeout))) is None:
             failed.append(host)
-            # Ask even when about to give up: this is also how the server learns to undo its pick.
-            host = chooser.choose(failed)
             if monotonic() >= deadline or len(failed) >= MAX_ATTEMPTS:
+                chooser.give_up(failed)
                 raise NoHostError(chooser.alias, f"gave up after {len(failed)} failed")
+            host = chooser.choose(failed)
             self._tell(f"trying {host}")
         self._join(link)
 

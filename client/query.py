@@ -36,12 +36,12 @@ class Query:
         if len(self.line([])) > MAX_QUERY:
             raise BallastError(f"the arguments make a query of more than {MAX_QUERY} bytes", "shorten them")
 
-    def line(self, failed: Sequence[str]) -> bytes:
+    def line(self, failed: Sequence[str], kind: str = "2") -> bytes:
         """The third field asks for the richer reply, and names failed hosts. Ballast 2.5 ignores it."""
         name = self.alias + "-last" if self.last else self.alias
-        caller = ",".join([f"{self.uid}:{self.gid}:2", *failed])
+        caller = ",".join([f"{self.uid}:{self.gid}:{kind}", *failed])
         line = " ".join([name, caller, *self.args]).encode() + b"\n"
-        return self.line(failed[1:]) if failed and len(line) > MAX_QUERY else line
+        return self.line(failed[1:], kind) if failed and len(line) > MAX_QUERY else line
 
 
 def parse_reply(line: bytes) -> tuple[list[str], str]:

@@ -109,7 +109,7 @@ class BallastError(Exception):
         return self.diagnostic.render()
 
 
-def closest(word: str, known: Iterable[str]) -> str | None:
+def closest(word: str, known: Iterable[str], cutoff: float = 0.7) -> str | None:
     """The known word that `word` is most likely a misspelling of."""
     import difflib
 
@@ -117,7 +117,7 @@ def closest(word: str, known: Iterable[str]) -> str | None:
     folded = word.lower()
     # difflib rates swapped letters in a short word poorly, and they are the commonest slip.
     rearranged = [name for name in candidates if sorted(name.lower()) == sorted(folded)]
-    matches = rearranged or difflib.get_close_matches(folded, candidates, n=1, cutoff=0.7)
+    matches = rearranged or difflib.get_close_matches(folded, candidates, n=1, cutoff=cutoff)
     return matches[0] if matches else None
 
 

@@ -8,7 +8,6 @@ MAX_NAME = 64
 _WORD = frozenset("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_")
 _ALIAS = _WORD | {"-"}
 _HOST = _ALIAS | {"."}
-_IPV6 = frozenset("0123456789abcdefABCDEF:.")
 
 
 def is_host(text: str) -> bool:
@@ -16,23 +15,20 @@ def is_host(text: str) -> bool:
     if not 0 < len(text) <= MAX_HOST:
         return False
     if ":" in text:
-        return _IPV6.issuperset(text) and _is_ipv6(text)
+        return is_address(text)
     return _HOST.issuperset(text) and text[0] in _WORD and ".." not in text
 
 
-def _is_ipv6(text: str) -> bool:
+def is_address(host: str) -> bool:
+    if not host.isascii() or "\0" in host:
+        return False
     import _socket
 
     try:
-        _socket.inet_pton(_socket.AF_INET6, text)
+        _socket.inet_pton(_socket.AF_INET6 if ":" in host else _socket.AF_INET, host)
     except OSError:
         return False
     return True
-
-
-def is_address(host: str) -> bool:
-    """True if a name that passed `is_host` is an IP address."""
-    return ":" in host or (host.count(".") == 3 and host.replace(".", "").isdigit())
 
 
 def is_alias(text: str) -> bool:

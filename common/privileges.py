@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import codecs
 import grp
+import importlib
 import os
 import pwd
 from dataclasses import dataclass
 
+from ballast.common import wire
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.settings import RUN_GROUP, RUN_USER
@@ -42,6 +45,15 @@ def configured_identity(config: Config) -> Identity | None:
 def become(identity: Identity | None) -> None:
     """Gives up root for good."""
     if identity is not None:
+        _import_ahead()
         os.setgroups(identity.groups)
         os.setresgid(identity.gid, identity.gid, identity.gid)
         os.setresuid(identity.uid, identity.uid, identity.uid)
+
+
+def _import_ahead() -> None:
+    """Loads what would load on first use: by then, run_user may be unable to read the installation."""
+    importlib.import_module("difflib")
+    for codec in ("ascii", "idna", "latin-1", "utf-16", "utf-16-be", "utf-16-le", "utf-32"):
+        codecs.lookup(codec)
+    wire.seal(b"", b"unused", bytes(wire.CHALLENGE_BYTES), bytes(wire.SALT_BYTES))

@@ -109,7 +109,7 @@ def check_report(report: Report) -> None:
     if not report.pools or not all(map(is_alias, report.pools)):
         raise _malformed("its pools are not names of letters, digits, _ and -")
     _check_list(report.addresses, str, MAX_ADDRESSES, "addresses")
-    if not all(is_host(address) and is_address(address) for address in report.addresses):
+    if not all(map(is_address, report.addresses)):
         raise _malformed("its addresses are not all IP addresses")
     if {type(report.numbers), type(report.texts), type(report.devices)} != {dict}:
         raise _malformed("its terms are not maps")

@@ -39,7 +39,7 @@ def detach() -> Callable[[], None]:
 
 
 @contextlib.contextmanager
-def pid_file(config: Config, wanted: bool) -> Iterator[Callable[[], None]]:
+def pid_file(config: Config, wanted: bool, supervised: bool) -> Iterator[Callable[[], None]]:
     """Opens the file while that may need root. Call the function it gives once this is surely the one server."""
     path, named = config.get(PID_FILE), config.entry(PID_FILE) is not None
     descriptor, written = None, False
@@ -47,7 +47,8 @@ def pid_file(config: Config, wanted: bool) -> Iterator[Callable[[], None]]:
         if named or wanted:
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644)
     except OSError as error:
-        if named:  # an ordinary user who names none cannot be expected to write the default
+        # An ordinary user cannot be expected to write the default, and systemd needs no such file.
+        if named and not supervised:
             hint = "make its folder writable, or change pid_file"
             raise BallastError(
                 f"cannot write {path}: {error.strerror}", hint, config.place(PID_FILE)

@@ -98,7 +98,10 @@ class Balancer:
             landing = self.landings.get(request.alias, request.uid)
             if request.failed and request.uid != NOBODY:
                 landing = self._take_back(request, landing)
-            answer = chooser.decide(request, landing, now, self.rng.getrandbits(64))
+            if request.gives_up:
+                answer = Answer(None, "no_host", "the client gave up")
+            else:
+                answer = chooser.decide(request, landing, now, self.rng.getrandbits(64))
             if answer.host is not None:
                 self._record(chooser, request, answer.host, answer.outcome, landing, now)
         for observer in self.observers:

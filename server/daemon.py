@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import gc
+import importlib
 import os
 import signal
 import socket
@@ -12,6 +13,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import uvloop
@@ -22,7 +24,9 @@ from ballast.common.errors import BallastError
 from ballast.common.extras import require_extra
 from ballast.common.privileges import become, configured_identity
 from ballast.common.settings import DATA_PORT
+from ballast.common.settings.catalogue import all_settings
 from ballast.common.settings.server import DATA_DB, RUN_SETSID
+from ballast.policy import compile_policy
 from ballast.server import background, sockets, store
 from ballast.server.access import read_access
 from ballast.server.control import serve_control
@@ -43,7 +47,8 @@ def run(config: Config, foreground_flag: bool) -> int:
         require_extra("legacy", "legacy_agents with a key file", "xxtea")
     modules = {name: part_module(name) for name in configured_parts(config)}
     activated = _activated_sockets()
-    foreground = foreground_flag or not config.get(RUN_SETSID) or "NOTIFY_SOCKET" in os.environ
+    supervised = "NOTIFY_SOCKET" in os.environ
+    foreground = foreground_flag or supervised or not config.get(RUN_SETSID)
     ready = (lambda: None) if foreground else background.detach()
 
     listeners = activated.get("") or sockets.bind(*config.get(DATA_PORT), config.place(DATA_PORT))
@@ -51,7 +56,8 @@ def run(config: Config, foreground_flag: bool) -> int:
     log = Log(foreground)
     log.configure(config, identity)
     store.make_folder(path, identity)
-    with background.pid_file(config, wanted=not foreground_flag) as write_pid:
+    with background.pid_file(config, not foreground_flag, supervised) as write_pid:
+        _import_ahead()
         become(identity)
         with store.locked(path), contextlib.closing(log):
             service = Service(config, rules, access, log, parts)
@@ -60,6 +66,15 @@ def run(config: Config, foreground_flag: bool) -> int:
             _tune_interpreter()
             uvloop.run(_serve(service, listeners, ready))
     return 0
+
+
+def _import_ahead() -> None:
+    """Loads what a reload or a command may need, since later the installation may be unreadable or upgraded."""
+    all_settings()
+    compile_policy("1")
+    for name in ("ballast.server.legacy.commands", "xxtea"):
+        if find_spec(name):
+            importlib.import_module(name)
 
 
 def _activated_sockets() -> dict[str, list[socket.socket]]:

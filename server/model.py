@@ -19,6 +19,7 @@ class Request:
     client_ip: str = ""
     last: bool = False
     failed: Sequence[str] = ()  # hosts that this request must not get, in the order they failed
+    gives_up: bool = False  # the client wants no further host, only its last pick undone
 
 
 OUTCOMES = ("best", "last", "sticky", "last_resort", "no_host", "no_policy")

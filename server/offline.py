@@ -42,6 +42,9 @@ def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
 def _for_changes(path: str, owner: Identity | None) -> Iterator[None]:
     """Locks the database. Files that root makes here go to the server's user, who must write them later."""
     store.make_folder(path, owner)
+    if owner is None and os.geteuid() == 0:  # as under a unit that sets User=
+        folder = os.stat(os.path.dirname(os.path.abspath(path)))
+        owner = Identity(folder.st_uid, folder.st_gid, [])
     new = [file for file in (path, path + ".lock") if not os.path.lexists(file)]
     try:
         with store.locked(path):

@@ -34,9 +34,10 @@ def parse_query(
     if not extra or extra == "2":
         return request, bool(extra)
     version, *failed = extra.split(",")
-    if version == "2":
-        request.failed = failed[-MAX_FAILED:]
-    return request, version == "2"
+    if version not in ("2", "undo"):
+        return request, False
+    request.failed, request.gives_up = failed[-MAX_FAILED:], version == "undo"
+    return request, True
 
 
 def split_last(name: str, last_suffix: str) -> tuple[str, bool]:

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from itertools import compress, islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ballast.common import VERSION, wire
 from ballast.common.config import Config
@@ -20,14 +20,12 @@ from ballast.server.access import Access, is_loopback, read_access
 from ballast.server.balancer import Balancer
 from ballast.server.commands import find_command
 from ballast.server.journal import Journal
+from ballast.server.legacy.intake import Intake
 from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
 from ballast.server.model import Answer, Request
 from ballast.server.parts import PARTS, Part
 from ballast.server.rules import Rules, read_rules
 from ballast.server.saver import Saver
-
-if TYPE_CHECKING:
-    from ballast.server.legacy.intake import Intake
 
 MAX_LOGGED_VALUES = 1000
 MAX_LOGGED_KEYS = 50
@@ -128,8 +126,6 @@ class Service:
                     "legacy", "it is from a Ballast 2.5 agent, which cannot be authenticated", hint
                 )
             if self._legacy is None:
-                from ballast.server.legacy.intake import Intake
-
                 self._legacy = Intake(self.balancer, self.journal)
             self._take(self._legacy.to_report(line, list(self.access.keys.values())), peer)
         except ReportError as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
+from functools import cache
 from typing import Any
 
 from ballast.common import settings
@@ -13,6 +14,7 @@ from ballast.common.errors import Diagnostic, closest
 _UNKNOWN_HINT = "it is ignored; see ballastrc(5). If it goes on from the line above, end that line with \\"
 
 
+@cache
 def settings_by_part() -> dict[str, list[Setting[Any]]]:
     """The settings that each module defines. Those that several commands read come first, as "shared"."""
     modules = {"shared": settings}
@@ -50,7 +52,7 @@ def key_faults(config: Config) -> list[Diagnostic]:
     for entry in config.written:
         if setting_of(entry.key, known) is None:
             # Guessing is slow, and a file with many unknown keys is simply the wrong file.
-            guess = closest(entry.key, _candidates(entry.key, known)) if len(faults) < 50 else None
+            guess = _intended(entry.key[:80], known) if len(faults) < 50 else None
             hint = f'did you mean "{guess}"?' if guess else _UNKNOWN_HINT
             severity = "error" if guess else "warning"
             faults.append(Diagnostic(severity, f'unknown setting "{entry.key:.80}"', hint, entry.place))
@@ -63,18 +65,12 @@ def key_faults(config: Config) -> list[Diagnostic]:
     return faults
 
 
-def _candidates(key: str, known: list[Setting[Any]]) -> list[str]:
-    """The keys that might have been meant, with each family completed by this key's own ending."""
-    endings = [key[position + 1 :] for position, char in enumerate(key[:80]) if char in "_-"]
-    return [
-        name
-        for setting in known
-        for name in (map(setting.key, endings) if setting.name.endswith("_X") else [setting.name])
-        if not name.endswith("_X") and (name == setting.name or _like(key, name, setting))
-    ]
-
-
-def _like(key: str, name: str, family: Setting[Any]) -> bool:
-    # The shared ending must not count towards the likeness.
-    prefix = family.name[:-2]
-    return closest(key[: len(key) - len(name) + len(prefix)], [prefix]) is not None
+def _intended(key: str, known: list[Setting[Any]]) -> str | None:
+    names = [setting.name for setting in known if not setting.name.endswith("_X")]
+    if plain := closest(key, names, cutoff=0.85):
+        return plain
+    families = {setting.name[:-2]: setting for setting in known if setting.name.endswith("_X")}
+    for position, char in enumerate(key[:-1]):
+        if char in "_-" and (family := closest(key[:position], families, cutoff=0.8)):
+            return families[family].key(key[position + 1 :])
+    return closest(key, names)
