@@ -1,0 +1,218 @@
+"""What the server benchmarks share: made-up hosts that send real sealed reports, the floor, and timed picks."""
+
+import _socket
+import contextlib
+import multiprocessing
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.resources import files
+from pathlib import Path
+
+from ballast.common import wire
+from ballast.common.config import Config
+from ballast.common.report import Report
+from ballast.common.settings.server import POLICY
+from ballast.policy.catalogue import TERMS
+from bench import OUTPUT
+from tests.e2e.site import Site, send_report
+
+REPORT_SECONDS = 10
+FIRST_UID = 10_000
+COUNTERS = [name for name in TERMS if name.startswith("d_")]
+
+FLOOR = """
+import asyncio, uvloop
+class Fixed(asyncio.Protocol):
+    def connection_made(self, transport): self.transport = transport
+    def data_received(self, data): self.transport.write(b"node00001.example.org\\n")
+async def main():
+    server = await asyncio.get_running_loop().create_server(Fixed, "127.0.0.1", 0, backlog=4096)
+    print(server.sockets[0].getsockname()[1], flush=True)
+    await asyncio.sleep(3600)
+uvloop.run(main())
+"""
+
+
+def policies_in(name):
+    config = Config(name, files("ballast.conf").joinpath(name).read_text())
+    return {alias: config.get(POLICY, alias) for alias in config.members(POLICY)}
+
+
+SAMPLES = {f"5.{number}": text for number, text in enumerate(policies_in("samples.policy").values(), 1)}
+
+
+def host_name(number):
+    return f"node{number:05}.example.org"
+
+
+class Fleet:
+    """Hosts whose reports have every term of a real agent's. At each report, `churn` of the sessions end."""
+
+    def __init__(self, hosts, sessions, users=2000, churn=0.02):
+        self.rng = random.Random(1)
+        self.hosts, self.users, self.churn = hosts, users, churn
+        self.next_id = 0
+        self.sessions = [[self.session() for _ in range(sessions)] for _ in range(hosts)]
+        self.counters = [0] * hosts
+        self.size = sessions
+
+    def session(self, uid=None):
+        self.next_id += 1
+        uid = uid or FIRST_UID + self.rng.randrange(self.users)
+        cpu, mem, seconds = (int(self.rng.lognormvariate(mean, 1.5)) + 1 for mean in (7, 19, 7))
+        return [
+            self.next_id,
+            uid,
+            cpu,
+            mem,
+            mem // 9000,
+            seconds,
+            mem // 3,
+            cpu * 5,
+            cpu * 3,
+            mem // 5,
+            cpu * 2,
+            mem // 8,
+        ]
+
+    def report(self, number):
+        rng, rows = self.rng, self.sessions[number]
+        ending = int(self.size * self.churn + rng.random())
+        for _ in range(min(ending, len(rows))):
+            rows.pop(rng.randrange(len(rows)))
+        # Arrivals wander a little, so that hosts outgrow their room, and shrink again.
+        rows += [self.session() for _ in range(self.size - len(rows) + rng.randint(-ending, ending))]
+        count = self.counters[number] = self.counters[number] + rng.randrange(1000, 90_000)
+        numbers = {name: count * (index + 1) for index, name in enumerate(COUNTERS)}
+        used = rng.randrange(10**7, 2 * 10**8)
+        numbers |= {"ram_total": 2**28, "ram": used, "ram_free": 2**28 - used, "ram_available": 2**28 - used}
+        numbers |= {"mem": used * 1024, "swap": 0, "swap_free": 0, "swap_total": 0, "cpus": 64, "procs": 900}
+        numbers |= {
+            name: round(rng.random() * 40, 2) for name in TERMS if name.startswith(("load_", "pressure_"))
+        }
+        numbers |= {"boot_time": 1_700_000_000, "uptime": time.monotonic()}
+        devices = {
+            device: {name: value // 2 for name, value in numbers.items() if name.startswith(prefix)}
+            for device, prefix in (
+                ("disk:sda", "d_io_"),
+                ("disk:sdb", "d_io_"),
+                ("net:eth0", "d_net"),
+                ("net:ib0", "d_net"),
+            )
+        }
+        address = f"10.0.{number // 256}.{number % 256}"
+        fields = {"numbers": numbers, "devices": devices, "sessions": rows, "addresses": [address]}
+        detached = {row[1]: 2 for row in rows[: len(rows) // 10]}
+        return Report(
+            host_name(number),
+            ["login"],
+            time.time(),
+            "boot",
+            time.monotonic(),
+            detached=[*detached.items()],
+            **fields,
+        )
+
+    def send(self, address, number):
+        verdict = send_report(address, self.report(number))
+        assert verdict == wire.ACCEPTED, verdict
+
+    def history(self):
+        """Reports of one more host, in which every user has a session that then ends."""
+        uids = range(FIRST_UID, FIRST_UID + self.users)
+        for first in range(0, self.users + 2000, 2000):
+            rows = [self.session(uid) for uid in uids[first : first + 2000]]
+            yield Report("history", ["other"], time.time(), "boot", time.monotonic(), sessions=rows)
+
+    def populate(self, address):
+        for report in self.history():
+            assert send_report(address, report) == wire.ACCEPTED
+        for number in range(self.hosts):
+            self.send(address, number)
+
+    @contextlib.contextmanager
+    def reporting(self, address):
+        """Each host reports every REPORT_SECONDS, from another process. Gives the share of that rate achieved."""
+        context = multiprocessing.get_context("fork")
+        sent, started = context.Value("q", 0, lock=False), time.monotonic()
+
+        def feed():
+            while time.monotonic() < started + 1800:
+                time.sleep(max(0, started + sent.value * REPORT_SECONDS / self.hosts - time.monotonic()))
+                self.send(address, sent.value % self.hosts)
+                sent.value += 1
+
+        feeder = context.Process(target=feed, daemon=True)
+        feeder.start()
+        try:
+            yield lambda: sent.value * REPORT_SECONDS / self.hosts / (time.monotonic() - started)
+            assert feeder.is_alive(), "the reports stopped"
+        finally:
+            feeder.kill()
+            feeder.join()
+
+
+@contextlib.contextmanager
+def server(policies, **settings):
+    """A real ballastd with these policies, under aliases p0, p1 and so on, that logs every pick to a file."""
+    for number, text in enumerate(policies):
+        settings |= {f"policy_p{number}": text, f"data_alias_p{number}": "login"}
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(dir=OUTPUT) as folder,
+        Site(Path(folder), log_rate=10**9, host_timeout="1h", **settings) as site,
+    ):
+        yield site
+
+
+@contextlib.contextmanager
+def floor():
+    with subprocess.Popen([sys.executable, "-c", FLOOR], stdout=subprocess.PIPE) as process:
+        try:
+            yield "127.0.0.1", int(process.stdout.readline())
+        finally:
+            process.kill()
+
+
+def time_pick(address, line):
+    """Connect, ask, read and close, with the calls that the real client makes."""
+    started = time.perf_counter()
+    link = _socket.socket()
+    link.connect(address)
+    link.send(line)
+    reply = link.recv(256)
+    link.close()
+    elapsed = time.perf_counter() - started
+    assert b"node" in reply, reply
+    return elapsed
+
+
+def interleaved(ours, baseline, alias, picks, argument=lambda: "", users=2000, run=50):
+    """The times of picks from both servers, in alternating runs, with another uid at each."""
+    times = ([], [])
+    for first in range(0, picks, run):
+        uids = [FIRST_UID + (first + index) * 7919 % users for index in range(run)]
+        lines = [f"{alias} {uid}:100:2{argument()}\n".encode() for uid in uids]
+        for address, found in zip((ours, baseline), times, strict=True):
+            found += [time_pick(address, line) for line in lines]
+    return times
+
+
+def percentile(times, share):
+    return statistics.quantiles(times, n=100)[share - 1]
+
+
+def micros(ours, baseline):
+    return f"{ours * 1e6:.0f} us against {baseline * 1e6:.0f} us"
+
+
+def compiled(name):
+    """Builds bench/NAME.c, and returns the program."""
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    source = Path(__file__).with_name(f"{name}.c")
+    subprocess.run(["cc", "-O3", "-ffp-contract=off", "-o", OUTPUT / name, source], check=True)
+    return OUTPUT / name
