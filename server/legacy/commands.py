@@ -29,7 +29,8 @@ def _matching(view: View, sources: Sequence[str] | None) -> Chunks:
         check_pattern(source, Place())
         compiled.append((source, patterns.compile_pattern(source)))
         yield []
-    chunk, due = [], time.monotonic() + CHUNK_SECONDS
+    chunk: list[tuple[str, str, str]] = []
+    due = time.monotonic() + CHUNK_SECONDS
     for key, kind, read in view.entries():
         found = sources is None
         for source, pattern in compiled:
@@ -57,7 +58,7 @@ def purge(balancer: Balancer, now: float, items: list[str]) -> Iterator[list[str
     """The keys that went, in lists. All are found before any goes, so a pattern that fails changes nothing."""
     view = View(balancer, now)
     doomed: list[str] = []
-    forgotten = set()
+    forgotten: set[str] = set()
     for chunk in _matching(view, items):
         doomed += [key for key, _, _ in chunk]
         forgotten.update(parse_key(key).owner for key, _, _ in chunk if key.endswith(":host"))

@@ -53,7 +53,7 @@ def _decrypt(text: bytes, keys: list[bytes]) -> bytes:
             if _decrypt_blocks(blocks[:BLOCK], key, vector).startswith(MARK):
                 return _unpadded(_decrypt_blocks(blocks, key, vector))
     raise ReportError(
-        "key",
+        "seal",
         "the 2.5 report has another key, or a data_cipher other than XXTEA_PP",
         f"{_SAME_KEY} and set data_cipher XXTEA_PP there, or upgrade it",
     )

@@ -53,7 +53,7 @@ class View:
 
     def _host_entries(self, host: Host) -> Iterator[Entry]:
         kind = "stale" if self._now > host.arrived + self._balancer.rules.host_timeout else "active"
-        terms, sessions = {**host.numbers, **host.texts}, self._sessions(host)
+        terms, sessions = dict(self._balancer.table.host_terms(host.row)), self._sessions(host)
         if terms["fqdn"] == host.name:
             del terms["fqdn"]
         for term, value in terms.items():
