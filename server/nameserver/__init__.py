@@ -1,0 +1,1 @@
+"""An authoritative name server for one delegated zone, in which each alias resolves to its best host."""
