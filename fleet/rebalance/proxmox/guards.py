@@ -1,0 +1,77 @@
+"""Keeps a second run out, and a signal from cutting a step short."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import os
+import signal
+import tempfile
+from collections.abc import Iterator
+
+from ballast.common.errors import BallastError, Place
+
+LOCK_NAME = "ballast-rebalance.lock"
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def default_lock_file() -> str:
+    return os.path.join("/run/lock" if os.path.isdir("/run/lock") else tempfile.gettempdir(), LOCK_NAME)
+
+
+@contextlib.contextmanager
+def sole_run(path: str) -> Iterator[None]:
+    """The kernel drops the lock however the process ends, so none goes stale. The file is never written."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+    try:
+        # In a folder that all users share, Linux refuses O_CREAT on a file that another of them made.
+        descriptor = os.open(path, flags if os.path.lexists(path) else flags | os.O_CREAT, 0o644)
+    except OSError as error:
+        raise BallastError(
+            f"cannot open the lock: {error.strerror}", "name another with --lock-file", Place(path)
+        ) from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            hint = "wait for it or stop it; if it serves another cluster, give each its own --lock-file"
+            raise BallastError("another rebalance run holds this lock", hint, Place(path)) from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class Interrupts:
+    """A signal ends the run at once, except during a step: then the first lets the step finish."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._deferring = False
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        # nohup leaves SIGHUP ignored, and means it.
+        wanted = [n for n in _SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN]
+        previous = {number: signal.signal(number, self.receive) for number in wanted}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def receive(self, *_: object) -> None:
+        if self.requested or not self._deferring:
+            raise KeyboardInterrupt
+        self.requested = True
+        with contextlib.suppress(OSError):
+            os.write(2, b"Stopping after this step. Interrupt again to leave it to Proxmox and stop now.\n")
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+        if self.requested:
+            raise KeyboardInterrupt
