@@ -288,3 +288,10 @@ class Cluster:
         }
         evacuate = self.evacuate_node if self.evacuate_node in nodes else None
         return replace(self.holding(tied).without(gone), nodes=nodes, evacuate_node=evacuate)
+
+
+def limit_hint(cluster: Cluster, resource: str) -> str:
+    """What most often lies behind a limit that surprises, to follow a sentence about it."""
+    if resource == VCPUS:
+        return f" (cpu_overcommit is {cluster.balancing.cpu_overcommit:g})"
+    return " (storage_free must include the disks already in the pool)" if resource.startswith(POOL) else ""

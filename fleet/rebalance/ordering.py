@@ -60,7 +60,7 @@ class _Router(Traffic):
 
     def contested(self) -> set[str]:
         """The nodes that cannot take all their arrivals until some guest leaves."""
-        arriving = defaultdict(list)
+        arriving: dict[str, list[str]] = defaultdict(list)
         for hop in self.pending.values():
             arriving[hop.target] += self.movers(hop)
         return {node for node, guests in arriving.items() if not self.has_room(guests, node)}

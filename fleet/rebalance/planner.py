@@ -16,7 +16,7 @@ from ballast.fleet.rebalance.solver import conflicts
 from ballast.fleet.rebalance.solver.clock import Clock
 from ballast.fleet.rebalance.solver.search import Search
 from ballast.fleet.rebalance.steps import schedule
-from ballast.fleet.rebalance.summary import imbalance_notes, with_figures
+from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, with_figures
 
 DEFAULT_TIME_LIMIT = 30.0
 MAX_SETTLING_ROUNDS = 8
@@ -40,6 +40,7 @@ class _Planner:
     def __init__(self, clock: Clock, report: Report) -> None:
         self.clock = clock
         self.report = report
+        self.rushed = False  # a first pass was cut short
 
     def plan(self, cluster: Cluster) -> Plan:
         if conflicts.contradicts_itself(cluster):
@@ -58,24 +59,34 @@ class _Planner:
             second = self.search(cluster, opened)
             if second.best:
                 search, route = second, second.route()
-                notes.append("the moves that are needed would leave the cluster uneven, so it is balanced too")
+                notes.append(
+                    "the moves that are needed would leave the cluster uneven, so it is balanced too"
+                )
         settled = self.settle(cluster, route, search)
         optimal = search.optimal and not search.interrupted and settled is route
-        if not optimal and self.clock.expired:
-            notes.append("the time ran out early, so planning again may move more guests; raise the time limit")
+        if not optimal and self.rushed:
+            notes.append(
+                "the time ran out early, so planning again may move more guests; raise the time limit"
+            )
         return self.finish(search, settled, Status.OPTIMAL if optimal else Status.FEASIBLE, notes)
 
     def search(self, cluster: Cluster, objective: Objective) -> Search:
         before = self.clock.left
-        search = Search(cluster, objective, self.report)
-        search.first_pass(self.clock)
+        search = Search(cluster, objective, self.clock, self.report)
+        self.first_pass(search)
         if not search.worthwhile:
             search.best = search.stay
             return search
         # Settling takes a first pass or two. Behind a gate, a whole second search may follow.
         settling = 2 * (before - self.clock.left) if search.best else 0
-        search.keep_improving(self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.2) * before))
+        search.keep_improving(
+            self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.2) * before)
+        )
         return search
+
+    def first_pass(self, search: Search) -> None:
+        search.first_pass(self.clock.sooner(0.15 * self.clock.left))
+        self.rushed |= search.interrupted
 
     def opened_gate(self, cluster: Cluster, placement: Placement) -> Objective | None:
         """The next run's weights, if forced moves open the gate and that run would then move guests."""
@@ -84,9 +95,11 @@ class _Planner:
 
     def follow_up(self, cluster: Cluster, placement: Placement) -> Search | None:
         """What planning again would begin with, if that would move anything."""
+        if self.rushed:
+            return None
         after = cluster.moved(placement)
-        search = Search(after, objective_for(after), lambda _: None)
-        search.first_pass(self.clock)
+        search = Search(after, objective_for(after), self.clock, lambda _: None)
+        self.first_pass(search)
         return search if search.best and search.worthwhile else None
 
     def settle(self, cluster: Cluster, route: Route, search: Search) -> Route:
@@ -115,8 +128,9 @@ class _Planner:
                 "this is a fault in Ballast; please report it with the cluster file",
             )
         cost = objective.cost(cluster, route.reached)
-        if search.blocked and search.blocked[0].cost < cost.total:
+        if search.blocked and search.blocked[0].cost < cost.total and not self.clock.expired:
             notes.append(f"a better placement exists, but {_no_path(search.blocked[2])}")
+        notes += overflow_notes(cluster)
         notes += imbalance_notes(cluster, objective, route.reached, proven=status is Status.OPTIMAL)
         return Plan(status, route.reached, steps, cost=cost, lower_bound=search.floor, notes=tuple(notes))
 

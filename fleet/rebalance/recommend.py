@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ballast.fleet.rebalance.model import RAM, Cluster, Guest
@@ -136,9 +136,8 @@ class _Adviser(Scorer):
         for guest in (member for member in group if self.where[member.name] != node):
             if cluster.stays(guest) or node not in cluster.pinned_to.get(guest.name, [node]):
                 return False
-            if guest.shared_storage <= cluster.nodes[node].shared_storage and guest.obstacle(
-                cluster.nodes[node]
-            ):
+            # Missing storage is left to its penalty, so that an evacuation can still go ahead.
+            if replace(guest, shared_storage=frozenset()).obstacle(cluster.nodes[node]):
                 return False
             if any(
                 rule.native and node in map(self.where.get, rule.guests) for rule in self.apart[guest.name]
@@ -151,7 +150,7 @@ class _Adviser(Scorer):
         movers = [member for member in group if self.where[member.name] != node]
         busiest = max(self.figure(figure, group[0].node) for figure in _FIGURES)
         overloaded = self.excess(group[0].node, "overload")
-        lacking = {}
+        lacking: dict[str, str] = {}
         for guest in movers:
             self.move(guest, node)
             lacking |= self.shortages(guest, node)

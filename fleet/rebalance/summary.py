@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
-from ballast.fleet.rebalance.model import Cluster, Guest, Placement, listing
+from ballast.fleet.rebalance.model import Cluster, Guest, Placement, limit_hint, listing, quantity
 from ballast.fleet.rebalance.objective import (
     FULL_LOAD,
     MEMORY,
@@ -20,6 +20,7 @@ from ballast.fleet.rebalance.result import Change, Plan
 from ballast.fleet.rebalance.traffic import Traffic
 
 NOTICEABLE = Fraction(1, 100)  # a spread under one point needs no excuse
+MAX_NOTES = 5  # of one kind
 
 
 def with_figures(cluster: Cluster, plan: Plan) -> Plan:
@@ -44,13 +45,26 @@ def _points(share: Fraction) -> float:
     return round(float(100 * share), 3)
 
 
+def overflow_notes(cluster: Cluster) -> list[str]:
+    """The limits that the start breaks, since the moves that mend them can look pointless."""
+    notes = [
+        f"{node} starts {quantity(resource, -free)} over its limit{limit_hint(cluster, resource)}"
+        for node, rooms in Traffic(cluster).free.items()
+        for resource, free in rooms.items()
+        if free < 0 and not cluster.must_empty(node)
+    ]
+    return notes[:MAX_NOTES] + [f"{len(notes) - MAX_NOTES} more limits are exceeded"] * (
+        len(notes) > MAX_NOTES
+    )
+
+
 def imbalance_notes(
     cluster: Cluster, objective: Objective, placement: Placement, proven: bool
 ) -> Iterator[str]:
     broken = [rule for rule in cluster.rules if not rule.hard and violations(rule, placement)]
-    yield from (f"this soft rule is not met: {rule}" for rule in broken[:5])
-    if len(broken) > 5:
-        yield f"{len(broken) - 5} more soft rules are not met"
+    yield from (f"this soft rule is not met: {rule}" for rule in broken[:MAX_NOTES])
+    if len(broken) > MAX_NOTES:
+        yield f"{len(broken) - MAX_NOTES} more soft rules are not met"
     uneven = [
         (spread * weight, spread, metric, weight)
         for metric, weight in metrics(cluster.balancing)
@@ -60,7 +74,7 @@ def imbalance_notes(
         _, spread, metric, weight = max(uneven, key=lambda entry: entry[0])
         cause = objective.gate or _Imbalance(cluster, objective, placement, metric, weight).cause()
         unsure = "" if proven or objective.gate else "; a better plan is not ruled out"
-        yield f"a {metric.name} spread of {float(100 * spread):.1f} points remains: {cause}{unsure}"
+        yield f"the {metric.name} spread ends at {float(100 * spread):.1f} points: {cause}{unsure}"
 
 
 class _Imbalance:
@@ -114,7 +128,7 @@ class _Imbalance:
         if short := [
             r for r, need in self.traffic.needs(names).items() if need > self.traffic.free[self.empty][r]
         ]:
-            return f"would exceed its {short[0]} limit"
+            return f"would exceed the limit on {short[0]}"
         narrowed = (
             max(self.loads.values()) - min(self.loads.values()) - max(after.values()) + min(after.values())
         )

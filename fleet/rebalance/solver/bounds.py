@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from ortools.linear_solver import pywraplp
+from ortools.linear_solver import pywraplp  # type: ignore[import-untyped]
 
 from ballast.fleet.rebalance.solver.clock import Clock
 from ballast.fleet.rebalance.solver.problem import Array, Problem
@@ -40,7 +40,7 @@ class _Exits:
         elsewhere = problem.allowed.copy()
         elsewhere[at_home] = False
         self.forced = ~problem.allowed[at_home]
-        self.movable = elsewhere.any(axis=1)
+        self.movable: Array = np.asarray(elsewhere.any(axis=1))
         away = np.where(elsewhere, problem.cost, np.iinfo(np.int64).max).min(axis=1)
         self.price = np.where(self.movable, away - problem.cost[at_home], 0)
         self.base = int(problem.cost[at_home].sum())
@@ -61,7 +61,9 @@ def lower_bound(problem: Problem, clock: Clock) -> Bound:
         for metric in np.flatnonzero(weights).tolist()
         if not clock.expired and (band := _integer_band(problem, exits, metric))
     }
-    narrowest = np.array([bands[m].narrowest if m in bands else 0 for m in range(len(weights))], dtype=np.int64)
+    narrowest = np.array(
+        [bands[m].narrowest if m in bands else 0 for m in range(len(weights))], dtype=np.int64
+    )
     linear = _linear_bound(problem, exits, narrowest, clock)
     cost, edges = linear.cost, linear.band
     for metric, band in bands.items():
@@ -170,7 +172,11 @@ def _integer_band(problem: Problem, exits: _Exits, metric: int) -> _Band | None:
         return None
     highs, lows = np.arange(top + 1), np.arange(mean + 1)
     shed, room = np.zeros(len(highs)), np.zeros(len(highs))
-    lacking, least, lowest_high = np.zeros(len(lows)), np.zeros(len(lows)), np.full(len(lows), exits.peak[metric])
+    lacking, least, lowest_high = (
+        np.zeros(len(lows)),
+        np.zeros(len(lows)),
+        np.full(len(lows), exits.peak[metric]),
+    )
     for node in nodes:
         ceiling = np.minimum(((highs + 1) * capacity[node] - 1) // step, exits.most[metric, node])
         here = free & (problem.home == node)

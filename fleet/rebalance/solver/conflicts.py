@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from ballast.fleet.rebalance.model import Cluster, Guest, Pin, Rule, listing, quantity
+from ballast.fleet.rebalance.model import Cluster, Guest, Pin, Rule, limit_hint, listing, quantity
 from ballast.fleet.rebalance.objective import Objective
 from ballast.fleet.rebalance.solver.clock import Clock
 from ballast.fleet.rebalance.solver.exact import whole_model
@@ -65,8 +65,13 @@ def rule_conflict(cluster: Cluster, clock: Clock) -> list[Fact]:
 
 
 def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
+    everything = facts = list(_facts(cluster))
+
+    def plainly_impossible(kept: list[Fact]) -> bool:
+        return _relaxed(cluster, everything, kept).plainly_infeasible()
+
     def impossible(kept: list[Fact]) -> bool:
-        problem = _relaxed(cluster, kept)
+        problem = _relaxed(cluster, everything, kept)
         if problem.plainly_infeasible():
             return True
         if repair(Layout(problem, problem.home), clock):
@@ -75,9 +80,8 @@ def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
         return outcome.proven and outcome.at is None
 
     # Counting is instant, so where it proves the case, it does most of the shrinking.
-    facts = list(_facts(cluster))
-    if _relaxed(cluster, facts).plainly_infeasible():
-        facts = _shrink(facts, lambda kept: _relaxed(cluster, kept).plainly_infeasible(), clock)
+    if plainly_impossible(facts):
+        facts = _shrink(facts, plainly_impossible, clock)
     facts = _shrink(facts, impossible, clock)
     limits = [fact for fact in facts if isinstance(fact, Limit)]
     if not limits or len(cluster.nodes) > MAX_NAMED_NODES:
@@ -85,12 +89,13 @@ def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
     singles: list[Fact] = [Limit(limit.resource, (node,)) for limit in limits for node in limit.nodes]
     others: list[Fact] = [fact for fact in facts if not isinstance(fact, Limit)]
     singles = _shrink(singles, lambda kept: impossible(others + kept), clock)
-    return others + [
+    narrowed = [
         Limit(
             limit.resource, tuple(node for node in limit.nodes if Limit(limit.resource, (node,)) in singles)
         )
         for limit in limits
     ]
+    return others + [limit for limit in narrowed if limit.nodes]
 
 
 def _shrink(facts: list[Fact], impossible: Callable[[list[Fact]], bool], clock: Clock) -> list[Fact]:
@@ -110,17 +115,14 @@ def _obstacles(cluster: Cluster, guest: Guest) -> Iterator[str]:
     return filter(None, (guest.obstacle(node) for name, node in cluster.nodes.items() if name != guest.node))
 
 
-def _resources(cluster: Cluster) -> list[str]:
-    return sorted({resource for guest in cluster.guests.values() for resource in guest.needs})
-
-
 def _facts(cluster: Cluster) -> Iterator[Fact]:
     yield from (Confined(name) for name, guest in cluster.guests.items() if any(_obstacles(cluster, guest)))
     yield from (Held(name) for name, guest in cluster.guests.items() if cluster.stays(guest))
     yield from cluster.pins
     yield from (rule for rule in cluster.rules if rule.hard)
     yield from (Emptied(name) for name in cluster.nodes if cluster.must_empty(name))
-    yield from (Limit(resource, tuple(cluster.nodes)) for resource in reversed(_resources(cluster)))
+    resources = {resource for guest in cluster.guests.values() for resource in guest.needs}
+    yield from (Limit(resource, tuple(cluster.nodes)) for resource in sorted(resources, reverse=True))
 
 
 def _with_rules(cluster: Cluster, facts: list[Fact]) -> Cluster:
@@ -128,30 +130,38 @@ def _with_rules(cluster: Cluster, facts: list[Fact]) -> Cluster:
     return replace(cluster, rules=rules, pins=tuple(fact for fact in facts if isinstance(fact, Pin)))
 
 
-def _relaxed(cluster: Cluster, facts: list[Fact]) -> Problem:
-    kept, guests = set(facts), {}
-    for name, guest in cluster.guests.items():
-        if guest.hold and Held(name) not in kept:
-            guest = replace(guest, hold=None)
-        if Confined(name) not in kept and any(_obstacles(cluster, guest)):
-            guest = replace(guest, type="ct", shared_storage=frozenset(), allowed_nodes=None)
-        guests[name] = guest
-    nodes = {name: replace(node, maintenance=Emptied(name) in kept) for name, node in cluster.nodes.items()}
-    lifted = {(node, resource) for node in nodes for resource in _resources(cluster)}
-    lifted -= {(node, fact.resource) for fact in facts if isinstance(fact, Limit) for node in fact.nodes}
-    relaxed = replace(_with_rules(cluster, facts), nodes=nodes, guests=guests, evacuate_node=None)
-    return Problem(relaxed, Objective(0, 0), lifted)
+def _relaxed(cluster: Cluster, everything: list[Fact], kept: list[Fact]) -> Problem:
+    guests = dict(cluster.guests)
+    for fact in set(everything).difference(kept):
+        if isinstance(fact, Held):
+            guests[fact.guest] = replace(guests[fact.guest], hold=None)
+        elif isinstance(fact, Confined):
+            guests[fact.guest] = replace(
+                guests[fact.guest], type="ct", shared_storage=frozenset(), allowed_nodes=None
+            )
+    emptied = {fact.node for fact in kept if isinstance(fact, Emptied)}
+    nodes = {name: replace(node, maintenance=name in emptied) for name, node in cluster.nodes.items()}
+    relaxed = replace(_with_rules(cluster, kept), nodes=nodes, guests=guests, evacuate_node=None)
+    every_limit, kept_limits = (
+        {(node, fact.resource) for fact in facts if isinstance(fact, Limit) for node in fact.nodes}
+        for facts in (everything, kept)
+    )
+    return Problem(relaxed, Objective(0, 0), every_limit - kept_limits)
 
 
 def describe(cluster: Cluster, facts: list[Fact]) -> tuple[str, ...]:
-    lines = [_words(cluster, fact, facts) for fact in facts[::-1][:MAX_LINES]][::-1]
-    if len(facts) > MAX_LINES:
-        lines.append(f"and {len(facts) - MAX_LINES} more pins, rules and held guests")
-    if any(
-        isinstance(fact, Rule) and len(fact.guests) > len(cluster.nodes) and not fact.together
-        for fact in facts
-    ):
-        lines.append(f"the online nodes are only {listing(cluster.nodes)}")
+    emptied = [fact.node for fact in facts if isinstance(fact, Emptied)]
+    shown = [fact for fact in facts if len(emptied) <= 3 or not isinstance(fact, Emptied)]
+    lines = [_words(cluster, fact, facts) for fact in shown[-MAX_LINES:]]
+    if len(emptied) > 3:
+        lines.insert(0, f"{listing(emptied)} must be emptied")
+    if len(shown) > MAX_LINES:
+        lines.append(f"and {len(shown) - MAX_LINES} more pins, rules and held guests")
+    largest = max(
+        (len(fact.guests) for fact in facts if isinstance(fact, Rule) and not fact.together), default=0
+    )
+    if largest > len(usable := [name for name in cluster.nodes if name not in emptied]) > 0:
+        lines.append(f"only {listing(usable)} can take guests")
     return tuple(lines)
 
 
@@ -167,7 +177,7 @@ def _words(cluster: Cluster, fact: Fact, facts: list[Fact]) -> str:
         case Confined(name):
             return f"{name} cannot go everywhere: {'; '.join(list(_obstacles(cluster, cluster.guests[name]))[:3])}"
         case Limit():
-            return _limit_words(cluster, fact, facts)
+            return _limit_words(cluster, fact, facts) + limit_hint(cluster, fact.resource)
     return str(fact)
 
 

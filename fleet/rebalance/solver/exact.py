@@ -43,7 +43,7 @@ def kinds_of(problem: Problem, units: Array, priced: bool = True) -> list[list[i
     """The units, grouped so that those in one group can stand in for each other."""
     columns = [problem.need]
     if priced:
-        columns += [problem.cost.max(axis=1)[None], problem.moves.max(axis=1)[None]]
+        columns += [table.max(axis=1, initial=0)[None] for table in (problem.cost, problem.moves)]
         columns += [problem.amount] if problem.objective.w_balance else []
     traits = np.concatenate(columns).T
     kinds: dict[object, list[int]] = defaultdict(list)

@@ -47,7 +47,8 @@ class Layout:
             own = members == unit
             others = np.bincount(self.at[members[~own]], minlength=len(row))
             if not together:
-                row[(others > 0) if penalty == np.inf else (others < 2) & (others + own.sum() > 1)] += penalty
+                # A node that is already shared costs nothing more, but half a penalty leads off that plateau.
+                row += np.where(others == 0, 0, np.where(others == 1, penalty, penalty / 2))
             elif own[0]:
                 row += penalty * (others.sum() - others)
             else:

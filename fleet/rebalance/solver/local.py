@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ballast.fleet.rebalance.objective import SOFT_PENALTY
 from ballast.fleet.rebalance.solver.clock import Clock
 from ballast.fleet.rebalance.solver.layout import MOVE_PRICE, Layout, Strain
 from ballast.fleet.rebalance.solver.problem import Array
 
+INCOMERS = 1500  # moves into a node that are priced in one visit
 SWAP_PAIRS = 12_000  # priced in one visit to a node; about half a millisecond for each metric
 
 
@@ -44,6 +46,16 @@ def repair(layout: Layout, clock: Clock) -> bool:
         if clock.expired or not any(_relieve(layout, node) for node in overfull):
             return False
     return True
+
+
+def mend_soft_rules(layout: Layout, clock: Clock) -> None:
+    """Moves units under soft rules, the cheapest first, wherever that saves a penalty."""
+    ruled = np.flatnonzero(layout.problem.ruled)
+    for unit in np.tile(ruled[np.argsort(layout.problem.cost[ruled].max(axis=1), kind="stable")], 2)[:, None]:
+        prices = layout.move_prices(unit, layout.nodes)[0]
+        if prices.min() < -SOFT_PENALTY / 4 and not clock.expired:
+            strain = layout.move_strains(_broad_strain(layout), unit, layout.nodes)[0]
+            layout.move(int(unit[0]), int((prices + strain).argmin()))
 
 
 def _rehouse(layout: Layout, unit: int) -> None:
@@ -87,29 +99,35 @@ def _swap(layout: Layout, one: int, other: int) -> None:
     layout.move(other, source)
 
 
-def _neighbours(layout: Layout, node: int) -> Iterator[tuple[Array, Array]]:
+def _neighbours(layout: Layout, node: int, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
     """(units, nodes): the moves out of the node, and those into it."""
     if len(ours := layout.on(node)):
         yield ours, layout.nodes
-    yield layout.units, np.array([node])
+    yield _sample(layout, node, layout.units, INCOMERS, rng), np.array([node])
 
 
-def fill_band(layout: Layout, band: Array, rng: np.random.Generator, clock: Clock, patience: float = np.inf) -> None:
+def fill_band(
+    layout: Layout, band: Array, rng: np.random.Generator, clock: Clock, patience: float = np.inf
+) -> None:
     """Takes the node furthest outside the band, and makes the largest of its moves that pay best.
 
     Stops when every node, or `patience` of them, has no such move.
     """
     strain = layout.band_strain(band[:, 0], band[:, 1])
+    # With one metric, insisting on the best rate meets the bound. With several, rates all differ, and
+    # it would spend thousands of moves on tiny guests and on re-routing those that move anyway.
+    near, rerouting = (0.99, 0) if len(band) == 1 else (0.6, 0.7)
+    least_price = MOVE_PRICE + rerouting * layout.problem.cost.max(axis=1, keepdims=True)
     stuck = np.zeros(len(layout.nodes), dtype=bool)
     while (strains := layout.strains(strain) * ~stuck).any() and stuck.sum() < patience and not clock.expired:
         node = int(strains.argmax())
         options = []
-        for units, nodes in _neighbours(layout, node):
+        for units, nodes in _neighbours(layout, node, rng):
             gain, price = -layout.move_strains(strain, units, nodes), layout.move_prices(units, nodes)
-            rate = np.where(gain > np.maximum(price, 1e-6), gain / np.maximum(price, MOVE_PRICE), 0)
+            rate = np.where(gain > np.maximum(price, 1e-6), gain / np.maximum(price, least_price[units]), 0)
             if rate.max() > 0:
                 # A hair of noise picks among equals, so that another seed tries another way.
-                merit = np.where(rate >= 0.99 * rate.max(), gain * (1 + 1e-6 * rng.random(gain.shape)), 0)
+                merit = np.where(rate >= near * rate.max(), gain * (1 + 1e-6 * rng.random(gain.shape)), 0)
                 row, column = divmod(int(merit.argmax()), len(nodes))
                 options.append((rate[row, column], int(units[row]), int(nodes[column])))
         if options:
@@ -151,13 +169,13 @@ def _improve_node(layout: Layout, strain: Strain, node: int, rng: np.random.Gene
     """Makes the best move, or else the best swap, that involves the node. Returns the nodes it changed."""
     least = -1e-4 * min(layout.weight.min(initial=1), 1)
     options = []
-    for units, nodes in _neighbours(layout, node):
+    for units, nodes in _neighbours(layout, node, rng):
         change = layout.move_strains(strain, units, nodes) + layout.move_prices(units, nodes)
         row, column = divmod(int(change.argmin()), len(nodes))
         options.append((change[row, column], int(units[row]), int(nodes[column]), -1))
     ours, theirs = layout.on(node), np.flatnonzero(layout.at != node)
     if len(ours) and len(theirs):
-        theirs = _swap_partners(layout, node, theirs, max(8, SWAP_PAIRS // len(ours)), rng)
+        theirs = _sample(layout, node, theirs, max(8, SWAP_PAIRS // len(ours)), rng)
         prices = layout.swap_prices(node, ours, theirs)
         strains = layout.strains(strain)
         rows, columns = np.nonzero(prices < strains[node] + strains[layout.at[theirs]])
@@ -177,7 +195,7 @@ def _improve_node(layout: Layout, strain: Strain, node: int, rng: np.random.Gene
     return changed
 
 
-def _swap_partners(layout: Layout, node: int, theirs: Array, most: int, rng: np.random.Generator) -> Array:
+def _sample(layout: Layout, node: int, theirs: Array, most: int, rng: np.random.Generator) -> Array:
     """A sample that favours units which move anyway, since sending those elsewhere is free."""
     if len(theirs) <= most:
         return theirs

@@ -43,7 +43,11 @@ class Found:
 
 
 class Search:
-    def __init__(self, cluster: Cluster, objective: Objective, report: Callable[[Progress], None]) -> None:
+    def __init__(
+        self, cluster: Cluster, objective: Objective, deadline: Clock, report: Callable[[Progress], None]
+    ) -> None:
+        """Each stage gets a clock that ends before `deadline`, to leave time for a path to its result."""
+        self.deadline = deadline
         self.problem = problem = Problem(cluster, objective)
         self.report = report
         self.rng = np.random.default_rng(0)
@@ -138,9 +142,13 @@ class Search:
     def _build(self, clock: Clock) -> None:
         problem, bound = self.problem, self.bound
         layout = Layout(problem, problem.home)
-        if not local.repair(layout, clock):
-            return
-        self._offer(layout.at, clock)
+        if not local.repair(layout, clock) or self._offer(layout.at):
+            self._pack_evicted(clock)
+            if self.best is None:
+                return
+            layout = Layout(problem, self.best.at)
+        local.mend_soft_rules(layout, clock)
+        self._offer(layout.at)
         if self.optimal and problem.objective.w_balance:
             return
         if bound.band is not None:
@@ -149,16 +157,25 @@ class Search:
                 return
         self._cool(layout, 0.2, clock)
 
+    def _pack_evicted(self, clock: Clock) -> None:
+        """Fits the units that must move around the rest. No node waits for a departure, so a path exists."""
+        problem = self.problem
+        evicted = np.flatnonzero(~problem.allowed[np.arange(len(problem.home)), problem.home])
+        model = Model(problem, problem.home, evicted, np.flatnonzero(problem.open), priced=False)
+        at = model.solve(FIRST_PASS_WORK, clock).at
+        if at is not None and problem.valid(at):
+            self._offer(at)
+
     def _aim(self, layout: Layout, band: Array, clock: Clock) -> None:
         local.fill_band(layout, band, self.rng, clock)
         local.dislodge(layout, band, DISLODGE_TRIES, self.rng, clock)
-        self._offer(layout.at, clock)
+        self._offer(layout.at)
 
     def _cool(self, layout: Layout, warmth: float, clock: Clock) -> None:
         stages = [
             layout.at.copy() for _ in local.cool(layout, warmth, 20 + 2 * len(layout.nodes), self.rng, clock)
         ]
-        self._offer(min(stages, key=self.problem.rate), clock)
+        self._offer(min(stages, key=self.problem.rate))
 
     def _shake(self, at: Array, clock: Clock) -> None:
         self._tell("improving by local search")
@@ -192,7 +209,7 @@ class Search:
             units = np.sort(np.concatenate([kinds[index] for index in chosen]))
             outcome = Model(problem, at, units, nodes).solve(NEIGHBOURHOOD_WORK, clock)
             if outcome.at is not None:
-                self._offer(outcome.at, clock)
+                self._offer(outcome.at)
 
     def _solve_whole(self, work: float, clock: Clock) -> None:
         """The no-good loop: while the best placement has no safe path, bans its cycle and solves again."""
@@ -200,7 +217,8 @@ class Search:
         while not (self.finished or clock.expired):
             self._tell("solving with CP-SAT")
             hint = self.best.at if self.best else self.blocked[1] if self.blocked else problem.home
-            priced = self.size <= SMALL_MODEL or self.best is not None
+            priced = self.size <= LARGE_MODEL and (self.best is not None or self.blocked is not None)
+            priced |= self.size <= SMALL_MODEL
             model = whole_model(problem, hint, priced)
             for ban in self.bans:
                 model.forbid(ban)
@@ -213,7 +231,7 @@ class Search:
                 self.floor = max(
                     self.floor, problem.rate(outcome.at).cost if outcome.proven else outcome.bound
                 )
-            stuck = self._offer(outcome.at, clock)
+            stuck = self._offer(outcome.at)
             if not stuck:
                 if self.best and not (priced and problem.objective.w_balance):
                     self._cool(Layout(problem, self.best.at), 0.2, clock)
@@ -224,17 +242,17 @@ class Search:
                 return
             self.bans.append(Ban(sorted({problem.unit_of[name] for name in stuck}), outcome.at))
 
-    def _offer(self, at: Array, clock: Clock) -> list[str]:
+    def _offer(self, at: Array) -> list[str]:
         """Keeps a valid assignment if it is the best so far and has a path. Returns the guests that stick."""
         problem, rating = self.problem, self.problem.rate(at)
         if self.best and self.best.rating <= rating:
             return []
         goal = problem.placement(at)
-        route = find_route(problem.cluster, goal, clock)
+        route = find_route(problem.cluster, goal, self.deadline)
         if not route.stuck:
             self.best = Found(rating, at.copy(), route.hops)
             return []
-        exploration = explore(problem.cluster, goal, clock)
+        exploration = explore(problem.cluster, goal, self.deadline)
         if exploration.route:
             self.best = Found(rating, at.copy(), exploration.route.hops)
             return []

@@ -1,0 +1,116 @@
+"""The planner against enumeration on small clusters, and against its own promises on larger ones."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+
+from ballast.fleet.rebalance.checker import placement_faults, plan_faults
+from ballast.fleet.rebalance.expect import check_expectations
+from ballast.fleet.rebalance.loader import load_cluster
+from ballast.fleet.rebalance.model import Expectation
+from ballast.fleet.rebalance.objective import objective_for
+from ballast.fleet.rebalance.planner import plan
+from ballast.fleet.rebalance.result import Status
+from ballast.fleet.rebalance.solver.bounds import lower_bound
+from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.problem import Problem
+from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, random_cluster, vm
+from tests.support import reference
+
+AMPLE = 300  # seconds; these all end long before
+TIES = {
+    *("cpu_threshold_exceeded", "memory_psi_thrashing", "priority_psi", "psi_vs_usage"),
+    *("cpu_psi_anti_affinity", "cpu_smart_maintenance", "circular_swap"),
+}
+
+
+def assert_promises(read, result):
+    assert plan_faults(read, result.steps, result.placements) == []
+    assert result.lower_bound <= result.cost.total
+    if not placement_faults(read, read.placement):
+        objective = objective_for(read)
+        assert objective.cost(read, result.placements).total <= objective.cost(read, read.placement).total
+    again = plan(read.moved(result.placements), AMPLE)
+    assert (again.executable, again.steps) == (True, ())
+
+
+@pytest.mark.parametrize("seed", range(200))
+def test_small_clusters_against_enumeration(seed):
+    read = random_cluster(seed)
+    every = (dict(zip(read.guests, nodes, strict=True)) for nodes in itertools.product(read.nodes, repeat=5))
+    valid = [placement for placement in every if not placement_faults(read, placement)]
+    result = plan(read, AMPLE)
+    if not valid:
+        assert result.status in (Status.INFEASIBLE, Status.RULE_CONFLICT)
+        assert result.conflicts and not result.steps
+        return
+    objective = objective_for(read)
+    cheapest = min(objective.cost(read, placement).total for placement in valid)
+    assert lower_bound(Problem(read, objective), Clock(AMPLE)).cost <= cheapest
+    assert result.placements in valid
+    if result.status is not Status.UNREACHABLE:
+        assert_promises(read, result)
+        excused = any("no safe order" in note or "balanced too" in note for note in result.notes)
+        assert excused or (result.status, result.cost.total) == (Status.OPTIMAL, cheapest)
+
+
+def test_an_optimal_plan_repeats_whatever_the_time_limit_or_the_order_of_the_file():
+    read = drifted_cluster(1, 20, (0.93, 1))
+    shuffled = replace(
+        read, nodes=dict(reversed(read.nodes.items())), guests=dict(reversed(read.guests.items()))
+    )
+    first = plan(read, AMPLE)
+    assert first.status is Status.OPTIMAL and first.moves > 10
+    assert plan(shuffled, 2 * AMPLE).steps == first.steps
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"node_count": 30},
+        {"node_count": 12, "method": "cpu"},
+        {"node_count": 8, "method": "global_smart", "fill": (0.97, 1)},
+        {"node_count": 20, "fill": (0.94, 0.95), "down": 1, "balanciness": 3},
+    ],
+    ids=["memory", "cpu", "nearly full", "evacuation"],
+)
+def test_larger_clusters(monkeypatch, settings):
+    monkeypatch.setattr("ballast.fleet.rebalance.solver.search.PATIENCE", 2)
+    read = drifted_cluster(1, **settings)
+    result = plan(read, AMPLE)
+    assert_promises(read, result)
+    assert result.spreads["cpu" if "method" in settings else "memory"].after < (
+        5 if "down" in settings else 1
+    )
+
+
+def test_the_reference_scenarios():
+    paths = sorted(reference("rebalance/scenarios").glob("*/*.yaml"))
+    assert len(paths) == 65
+    for path in paths:
+        read = load_cluster(str(path))
+        result = plan(read, AMPLE)
+        assert read.warnings == ()
+        for check in check_expectations(read, result):
+            assert check.passed and (path.stem in TIES or "equal cost" not in check.detail), (
+                path.name,
+                check,
+            )
+        if result.executable:
+            assert_promises(read, result)
+
+
+def test_every_expectation_can_fail():
+    read = cluster({"A": node(), "B": node(), "C": node(1)}, {"a": vm("A", 8), "b": vm("A", 1)})
+    wrong = Expectation(False, True, True, 0, {"a": "== b"}, "A", False)
+    result = plan(read)
+    failed = {
+        check.name for check in check_expectations(replace(read, expect=wrong), result) if not check.passed
+    }
+    assert failed == {"feasible", "max_migrations", "placements", "node_empty", "path_feasible"}
+    crammed = replace(result, placements={"a": "C", "b": "C"})
+    failed = {
+        check.name for check in check_expectations(replace(read, expect=wrong), crammed) if not check.passed
+    }
+    assert {"constraints_satisfied", "spread_improved"} <= failed
