@@ -157,9 +157,7 @@ def _zsh_function(level: Level) -> str:
 
 
 def _zsh_specs(level: Level, action: argparse.Action) -> list[str]:
-    offer = (
-        "_files" if _takes_file(action) else f"({' '.join(_choices(action))})" if _choices(action) else " "
-    )
+    offer = "_files" if _takes_file(action) else f"({' '.join(_choices(action))} )"
     value = f":{_zsh_escaped(str(action.metavar or action.dest))}:{offer}"
     if not action.option_strings:
         return [{"*": "*", "+": "*", "?": ":"}.get(str(action.nargs), "") + value]

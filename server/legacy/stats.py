@@ -28,7 +28,7 @@ _DATE = re.compile(
     re.ASCII,
 )
 _PICK = re.compile(
-    r"(?:message repeated (\d{1,9}) times: \[\s*|\s)"
+    r"(?:message repeated (\d{1,9}) times: \[\s*|\s|^)"
     r'[\w-]+/(-?\d{1,10})(?::(-?\d{0,10}))?\s+returns\s+"([^"]*)"\s+to\s+([\w.:%-]+)\s*\]?$',
     re.ASCII,
 )

@@ -13,6 +13,7 @@ from ballast.server.journal import Journal, epoch_offset
 from ballast.server.legacy.keys import Key, format_pairs, parse_key, parse_user, term_value
 from ballast.server.legacy.sessions import PID_BITS
 from ballast.server.model import Host, Landing
+from ballast.server.pending import TERMS as PENDING_TERMS
 
 LONG_AGO = 1e9  # seconds: before any sticky window or host_timeout
 SPARE = "added"  # the part of the database that holds keys which nothing reads
@@ -57,7 +58,8 @@ class View:
         if terms["fqdn"] == host.name:
             del terms["fqdn"]
         for term, value in terms.items():
-            yield f"{host.name}:{term}", kind, perl.text(value).__str__
+            if term not in PENDING_TERMS:  # they follow the picks, and are never stored
+                yield f"{host.name}:{term}", kind, perl.text(value).__str__
         for term, row in sessions.items():
             text = format_pairs((*SESSION_FIELDS[1:], "last"), (*row[1:], int(host.time)))
             yield f"{host.name}:{term}", kind, text.__str__
