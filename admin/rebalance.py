@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ballast.admin import cli
+from ballast.admin import cli, rebalance_live
 from ballast.common import values
-from ballast.common.errors import BallastError, Place
+from ballast.common.errors import BallastError, Place, did_you_mean
 from ballast.common.extras import require_extra
 from ballast.common.names import printable
 
@@ -65,6 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     plan.add_argument(
         "--best-effort", action="store_true", help="bend rules that cannot be met, never limits"
     )
+    rebalance_live.add_subcommands(subparsers)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -208,8 +209,6 @@ def _plan(args: argparse.Namespace) -> int:
 
 
 def _as_asked(cluster: Cluster, args: argparse.Namespace) -> Cluster:
-    from ballast.common.errors import did_you_mean
-
     if args.best_effort:
         cluster = replace(cluster, balancing=replace(cluster.balancing, best_effort=True))
     if (name := args.evacuate) is None:
@@ -226,35 +225,37 @@ def _remark(move: Move) -> str:
 
     if move.follows:
         return f"follows {move.follows}"
-    return ", ".join(
-        filter(None, ["parking" * move.parking, move.after and f"after {listing(move.after, 3)}"])
-    )
+    waits = f"after {listing(move.after, 3)}" if move.after else ""
+    return ", ".join(filter(None, ["parking" if move.parking else "", waits]))
+
+
+def _print_steps(plan: Plan) -> None:
+    console = cli.console()
+    rows = [
+        ("" if index else str(number), move.guest, move.source, move.target, _remark(move))
+        for number, step in enumerate(plan.steps, start=1)
+        for index, move in enumerate(step)
+    ]
+    console.print("", cli.table(["step", "guest", "from", "to", ""], rows, ["step"]))
+    for metric, nodes in plan.loads.items():
+        if any(load.before for load in nodes.values()):
+            loads = [(node, f"{load.before:.1f}%", f"{load.after:.1f}%") for node, load in nodes.items()]
+            loads.append(
+                ("spread", f"{plan.spreads[metric].before:.1f}", f"{plan.spreads[metric].after:.1f}")
+            )
+            console.print("", cli.table([metric, "before", "after"], loads, ["before", "after"]))
+    guests, steps = _count(plan.moves, "guest"), _count(len(plan.steps), "step")
+    print(f"\n{guests} to move in {steps}, copying {_figure(plan.moved_gb)} GiB.")
 
 
 def _print_plan(plan: Plan) -> None:
-    console = cli.console()
     _say(f"{plan.status}: {_VERDICTS[plan.status]}")
     if plan.conflicts:
         print("\nThese cannot all hold:")
         for fact in plan.conflicts:
             _say(fact, "- ")
     if plan.steps:
-        rows = [
-            ("" if index else str(number), move.guest, move.source, move.target, _remark(move))
-            for number, step in enumerate(plan.steps, start=1)
-            for index, move in enumerate(step)
-        ]
-        console.print("", cli.table(["step", "guest", "from", "to", ""], rows, ["step"]))
-        for metric, nodes in plan.loads.items():
-            if any(load.before for load in nodes.values()):
-                loads = [(node, f"{load.before:.1f}%", f"{load.after:.1f}%") for node, load in nodes.items()]
-                loads.append(
-                    ("spread", f"{plan.spreads[metric].before:.1f} ", f"{plan.spreads[metric].after:.1f} ")
-                )
-                console.print("", cli.table([metric, "before", "after"], loads, ["before", "after"]))
-        print(
-            f"\n{_count(plan.moves, 'guest')} to move in {_count(len(plan.steps), 'step')}, copying {_figure(plan.moved_gb)} GiB."
-        )
+        _print_steps(plan)
     elif plan.executable:
         print("\nNothing to do.")
     if plan.cost and plan.cost.total:

@@ -18,20 +18,30 @@ def schedule(cluster: Cluster, hops: list[Hop]) -> tuple[Step, ...]:
 class _Scheduler(Traffic):
     def __init__(self, cluster: Cluster, hops: list[Hop]) -> None:
         super().__init__(cluster)
-        self.queue = self.requests(hops)
+        self.carried = {name: group for group in self.groups(native=True) for name in group}
+        self.queue = self.split(hops)
         self.hops_left = Counter(name for hop in self.queue for name in hop.guests)
         self.departed: dict[str, list[str]] = defaultdict(list)
 
-    def requests(self, hops: list[Hop]) -> list[Hop]:
-        """One hop for each request to Proxmox, holding just the guests that it moves."""
-        carried = {name: group for group in self.groups(native=True) for name in group}
-        where, requests = dict(self.where), []
+    def split(self, hops: list[Hop]) -> list[Hop]:
+        """Hops of just the guests that move. An affinity group is parted only where the limits demand it."""
+        settings = self.cluster.balancing
+        most = min(
+            filter(None, [settings.max_parallel_migrations, settings.max_node_inflow, len(self.where)]),
+            default=1,
+        )
+        where, parts = dict(self.where), []
         for hop in hops:
-            for group in dict.fromkeys(carried[name] for name in hop.guests):
+            groups = (
+                [hop.guests]
+                if len(hop.guests) <= most
+                else dict.fromkeys(self.carried[name] for name in hop.guests)
+            )
+            for group in groups:
                 if movers := tuple(name for name in group if where[name] != hop.target):
-                    requests.append(hop._replace(guests=movers))
+                    parts.append(hop._replace(guests=movers))
                     where.update(dict.fromkeys(movers, hop.target))
-        return requests
+        return parts
 
     def steps(self) -> Iterator[Step]:
         while self.queue:
@@ -74,8 +84,9 @@ class _Scheduler(Traffic):
         return chosen
 
     def moves(self, hop: Hop) -> Iterator[Move]:
-        leader, after = hop.guests[0], self.made_way(hop)
+        after = self.made_way(hop)
         for name in hop.guests:
+            leader = next(member for member in self.carried[name] if member in hop.guests)
             follows = None if name == leader else leader
             yield Move(name, self.where[name], hop.target, follows, self.hops_left[name] > 1, after)
 

@@ -26,10 +26,18 @@ def faults(read, script):
 @pytest.mark.parametrize(
     ("read", "script", "message"),
     [
-        (cluster({n: node(16, reserve={"memory_gb": 6}) for n in "AB"}, PAIR), "aB|bA", "B holds 16 GiB of RAM, and has room for 10"),
+        (
+            cluster({n: node(16, reserve={"memory_gb": 6}) for n in "AB"}, PAIR),
+            "aB|bA",
+            "B holds 16 GiB of RAM, and has room for 10",
+        ),
         (cluster({n: node(10) for n in "AB"}, PAIR), "aB bA", "B holds 16 GiB of RAM"),
         (cluster({n: node(cores=4) for n in "AB"}, PAIR, cpu_overcommit=1), "aB|bA", "B holds 8 vCPUs"),
-        (cluster({"A": node(storage_free={"p": 9}), "B": node()}, {"a": vm("A", disks={"p": 1})}), "aB|aA", "1 GiB in pool p"),
+        (
+            cluster({"A": node(storage_free={"p": 9}), "B": node()}, {"a": vm("A", disks={"p": 1})}),
+            "aB|aA",
+            "1 GiB in pool p",
+        ),
         (cluster({"A": node(), "B": node(cores=2)}, {"a": vm("A", cpu=4)}), "aB|aA", "B has 2 CPUs"),
         (cluster(THREE, {"a": vm("A", allowed_nodes=["A", "B"])}), "aC|aB", "allowed_nodes"),
         (cluster(THREE, PAIR, evacuate_node="C"), "aC|aA", "C, which must be empty"),
@@ -49,7 +57,7 @@ def faults(read, script):
         (cluster(THREE, PAIR), "aB aC", "moves twice"),
     ],
     ids=range(21),
-)  # fmt: skip
+)
 def test_unsafe_plans(read, script, message):
     assert message in faults(read, script)
 

@@ -55,13 +55,28 @@ constraints: {anti_affinity: [{name: 7, vms: [100, "1.10"]}], pin: [{vm: 100, no
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (BASE + "balancing: {method: memroy}", 'c.yaml:7: balancing.method: unknown value "memroy" (hint: did you mean "memory"?)'),
-        (BASE + "balancing: {balanciness: 6}", "c.yaml:7: balancing.balanciness: expected a number from 1 to 5"),
+        (
+            BASE + "balancing: {method: memroy}",
+            'c.yaml:7: balancing.method: unknown value "memroy" (hint: did you mean "memory"?)',
+        ),
+        (
+            BASE + "balancing: {balanciness: 6}",
+            "c.yaml:7: balancing.balanciness: expected a number from 1 to 5",
+        ),
         (BASE + "evacuate_node: C", 'c.yaml:7: evacuate_node: unknown node "C"'),
-        (BASE + "  x: {node: a, cpu: 1, memory_gb: 1}", 'c.yaml:7: vms.x.node: unknown node "a" (hint: did you mean "A"?)'),
-        (BASE + "  x: {node: A, cpu: 1, memory_GB: 1}", 'c.yaml:7: vms.x: "memory_gb" is missing (hint: is "memory_GB" meant'),
+        (
+            BASE + "  x: {node: a, cpu: 1, memory_gb: 1}",
+            'c.yaml:7: vms.x.node: unknown node "a" (hint: did you mean "A"?)',
+        ),
+        (
+            BASE + "  x: {node: A, cpu: 1, memory_GB: 1}",
+            'c.yaml:7: vms.x: "memory_gb" is missing (hint: is "memory_GB" meant',
+        ),
         (BASE + "  x: {node: A, cpu: 1.5, memory_gb: 1}", "c.yaml:7: vms.x.cpu: expected a whole number"),
-        (BASE + "  x: {node: A, cpu: 1, memory_gb: -1}", "c.yaml:7: vms.x.memory_gb: expected a number from 0"),
+        (
+            BASE + "  x: {node: A, cpu: 1, memory_gb: -1}",
+            "c.yaml:7: vms.x.memory_gb: expected a number from 0",
+        ),
         (BASE + "  x: {node: A, cpu: 1, memory_gb: 4294967296}", "expected a number from 0 to 10000000"),
         (BASE + "  x: {node: A, cpu: 1, memory_gb: 1,5}", "decimals with a point"),
         (BASE + "  x: {node: A, cpu: 1, memory_gb: 1, blocked: false}", "expected a reason"),
@@ -73,7 +88,7 @@ constraints: {anti_affinity: [{name: 7, vms: [100, "1.10"]}], pin: [{vm: 100, no
         ("just some words", "expected a mapping"),
     ],
     ids=range(16),
-)  # fmt: skip
+)
 def test_faults_are_named_with_their_line(load, text, message):
     with pytest.raises(BallastError) as caught:
         load(text)

@@ -215,6 +215,15 @@ def test_steps_use_the_concurrency_allowed(parallel, inflow, steps):
     assert len(plan(read).steps) == steps
 
 
+@pytest.mark.parametrize(("inflow", "steps"), [(1, [["big"], ["a"], ["b"]]), (2, [["big"], ["a", "b"]])])
+def test_our_own_affinity_group_is_parted_only_where_the_limits_demand_it(inflow, steps):
+    vms = {"big": vm("A", 32), "a": vm("A"), "b": vm("A")}
+    read = cluster(
+        equal("AB"), vms, evacuate_node="A", affinity=[{"vms": ["a", "b"]}], max_node_inflow=inflow
+    )
+    assert [[guest for guest, _ in step] for step in moves(plan(read))] == steps
+
+
 def test_imbalance_that_does_not_pay_to_mend_is_explained():
     result = plan(cluster(equal("AB", 256), {f"g{n}": vm("A", 32) for n in range(7)}, balanciness=2))
     assert result.steps == ()
