@@ -45,14 +45,14 @@ def make_app(
             _admit(guard, request, max_body)
             return await handler(request)
         except BallastError as error:
-            return _error_response(error)
+            return error_response(error)
         except web.HTTPError as error:
-            return _error_response(Refusal(error.status, error.reason.lower()), error.headers.get("Allow"))
+            return error_response(Refusal(error.status, error.reason.lower()), error.headers.get("Allow"))
         except (web.HTTPException, ConnectionError):
             raise
         except Exception as error:
             on_fault(error)
-            return _error_response(Refusal(500, "internal fault", "the server's log has the cause"))
+            return error_response(Refusal(500, "internal fault", "the server's log has the cause"))
 
     app = web.Application(middlewares=[guarded], client_max_size=max_body + 1)
     app[MAX_BODY] = max_body
@@ -73,7 +73,7 @@ def _too_large(limit: int) -> Refusal:
     return Refusal(413, f"the request's body is larger than the limit of {limit:,} bytes", "send less")
 
 
-def _error_response(error: BallastError, allow: str | None = None) -> web.Response:
+def error_response(error: BallastError, allow: str | None = None) -> web.Response:
     status = error.status if isinstance(error, Refusal) else 400
     response = web.json_response({"error": error.diagnostic.as_json()}, status=status)
     if status == 401:

@@ -111,10 +111,11 @@ class Api:
                 yield views.host_view(self._balancer, host, now)
 
     async def host(self, request: web.Request) -> web.Response:
-        name, now = self._resolve(request.match_info["host"][:MAX_HOST]), time.monotonic()
+        """Takes only the exact name: anyone may ask, and guessing among thousands would hold up picks."""
+        name, now = request.match_info["host"][:MAX_HOST], time.monotonic()
         host = self._balancer.hosts.by_name.get(name)
         if host is None:
-            raise Refusal(404, f"{name} is drained, and has no report")
+            raise Refusal(404, f'no host "{name}" has reported', "use its name as /api/v1/hosts gives it")
         terms = None
         # Hooks may report anything, and pending_cpu can be one user's history.
         if self._guard.allows(Level.PRIVATE, request.headers):
@@ -168,17 +169,15 @@ class Api:
 
     async def _change(self, command: str, fields: Fields, **arguments: Any) -> web.Response:
         self._balancer.end_drains(time.monotonic())
-        host = self._resolve(fields.text("host", MAX_HOST))
+        name = fields.text("host", MAX_HOST)
+        try:
+            host = self._balancer.hosts.resolve(name)
+        except BallastError as error:
+            raise Refusal(404, error.message, error.hint) from None
         try:
             return web.json_response(await self._service.command(command, host=host, **arguments))
         except BallastError as error:  # the request is sound by now, so it is the store that failed
             raise Refusal(503, error.message, error.hint) from None
-
-    def _resolve(self, name: str) -> str:
-        try:
-            return self._balancer.hosts.resolve(name)
-        except BallastError as error:
-            raise Refusal(404, error.message, error.hint) from None
 
     def _split_last(self, query: Request) -> None:
         if query.alias not in self._balancer.choosers:

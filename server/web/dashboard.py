@@ -13,7 +13,6 @@ from itertools import compress
 
 from aiohttp import web
 
-from ballast.common.errors import Place
 from ballast.common.names import MAX_HOST
 from ballast.common.web import Guard, private, public, read_json
 from ballast.policy import compile_policy, failure_cause
@@ -25,19 +24,14 @@ from ballast.server.slices import encode_json
 from ballast.server.views import Json, json_number
 from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, read_query, unknown_alias
 from ballast.server.web.fields import Fields
-from ballast.server.web.pacing import Pacer, batches, gather_slowly
-from ballast.server.web.preview import preview
+from ballast.server.web.pacing import Pacer, batches, join_slowly
+from ballast.server.web.preview import by_offset, preview
 from ballast.server.web.records import AliasPicks, Records
 
 COLUMNS = ("host", "state", "reason", "value", "load", "cpus", "sessions", "pending", "picks", "age", "left")
 MAX_HISTORIES = 100
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
-
-
-def _by_offset(offset: int, width: int) -> Place:
-    """The page has the text, and finds the line itself."""
-    return Place(column=offset + 1, width=width)
 
 
 class Dashboard:
@@ -78,18 +72,15 @@ class Dashboard:
         query, text = read_query(fields, request), fields.text("policy", MAX_LENGTH)
         async with self._pacer.turn:
             # Parsing cannot pause, and the longest policies take a large part of a second.
-            policy = await asyncio.to_thread(compile_policy, text, locate=_by_offset)
+            policy = await asyncio.to_thread(compile_policy, text, locate=by_offset)
             if query.alias not in self._balancer.choosers:
                 raise unknown_alias(self._balancer, query.alias)
             return web.json_response(await preview(self._balancer, query, policy, time.monotonic()))
 
     async def snapshot(self, request: web.Request) -> web.Response:
         asked = request.query.get("alias", "")
-
-        async def make() -> bytes:
-            return "".join(await gather_slowly(self._snapshot(asked))).encode()
-
-        return await self._pacer.respond(request, f"snapshot {self._shown_alias(asked)}", make, JSON)
+        key = f"snapshot {self._shown_alias(asked)}"
+        return await self._pacer.respond(request, key, lambda: join_slowly(self._snapshot(asked)), JSON)
 
     def _shown_alias(self, asked: str) -> str:
         aliases = self._balancer.rules.aliases

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import mmap
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import accumulate, compress
 
-import psutil
 from aiohttp import web
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from ballast.server.model import OUTCOMES, Host
 from ballast.server.service import Service
-from ballast.server.web.pacing import Pacer, batches, gather_slowly
+from ballast.server.web.pacing import Pacer, batches, join_slowly
 from ballast.server.web.records import LATENCY_BOUNDS, Records
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -38,6 +38,12 @@ def _counter(name: str, meaning: str, label: str, counts: Mapping[str, int]) -> 
     return family
 
 
+def _resident_bytes() -> int:
+    """Not through psutil, which also reads parts of /proc that a hardened unit hides."""
+    with open("/proc/self/statm", "rb") as file:
+        return int(file.read().split()[1]) * mmap.PAGESIZE
+
+
 def _heading(name: str, kind: str, meaning: str) -> str:
     return f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n"
 
@@ -46,17 +52,15 @@ class Metrics:
     def __init__(self, service: Service, records: Records, pacer: Pacer) -> None:
         self._service, self._balancer = service, service.balancer
         self._records, self._pacer = records, pacer
-        self._process = psutil.Process()
         self._start_time = time.time() - (time.monotonic() - service.started)
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self.scrape)]
 
     async def scrape(self, request: web.Request) -> web.Response:
-        async def make() -> bytes:
-            return "".join(await gather_slowly(self._pieces())).encode()
-
-        return await self._pacer.respond(request, "metrics", make, CONTENT_TYPE)
+        return await self._pacer.respond(
+            request, "metrics", lambda: join_slowly(self._pieces()), CONTENT_TYPE
+        )
 
     def _pieces(self) -> Iterator[str]:
         for families in (self._traffic(), self._server()):
@@ -93,7 +97,7 @@ class Metrics:
             ("ballast_users", "Users who have a history.", self._balancer.history.users),
             ("ballast_store_healthy", "1 while changes reach the database.", not health["store"]["fault"]),
             ("ballast_reload_successful", "0 if the last reload failed.", not health["reload_fault"]),
-            ("process_resident_memory_bytes", "Resident memory.", self._process.memory_info().rss),
+            ("process_resident_memory_bytes", "Resident memory.", _resident_bytes()),
             ("process_start_time_seconds", "When the server started, since the epoch.", self._start_time),
         ]
         if cluster := health["parts"].get("cluster"):

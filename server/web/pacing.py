@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import gzip
+import io
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
@@ -39,6 +40,13 @@ async def gather_slowly(pieces: Iterable[T]) -> list[T]:
             await asyncio.sleep(REST_SECONDS)
             deadline = time.monotonic() + SLICE_SECONDS
     return gathered
+
+
+async def join_slowly(pieces: Iterable[str]) -> bytes:
+    """Copies each piece as it comes, since joining megabytes at the end would be a stall of its own."""
+    body = io.BytesIO()
+    await gather_slowly(body.write(piece.encode()) for piece in pieces)
+    return body.getvalue()
 
 
 @dataclass

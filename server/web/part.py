@@ -15,6 +15,7 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.settings.web import HTTP_NAMES, HTTP_PORT, HTTP_TOKEN_FILE
 from ballast.common.web import Guard, Listener, Refusal, add_static, is_loopback, make_app
+from ballast.common.web.app import error_response
 from ballast.common.web.serving import url_of
 from ballast.server import sockets
 from ballast.server.access import peer_address
@@ -75,8 +76,7 @@ class WebPart(Part):
         service.on_pick = records.count_pick
         self._clock = asyncio.create_task(records.keep_time(service.balancer))
 
-        app.middlewares.insert(0, self._account)
-        app.middlewares.append(self._filter_peers)
+        app.middlewares[:0] = [self._account, self._filter_peers]
         app.add_routes(Api(service, self._guard, records, pacer).routes())
         app.add_routes(Dashboard(service, self._guard, records, pacer).routes())
         app.add_routes(Metrics(service, records, pacer).routes())
@@ -110,7 +110,9 @@ class WebPart(Part):
     async def _filter_peers(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         admits, peer = self._service.access.admits, peer_address(request.remote or "")
         if admits is not None and not admits(peer):
-            raise Refusal(403, f"tcp_allow or tcp_deny refuses {peer}", "change them, and reload the server")
+            return error_response(
+                Refusal(403, f"tcp_allow or tcp_deny refuses {peer}", "change them, and reload")
+            )
         return await handler(request)
 
     @web.middleware

@@ -9,7 +9,9 @@ from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ballast.common.errors import Diagnostic, Place
 from ballast.policy import Policy, failure_cause
+from ballast.policy.catalogue import find_term
 from ballast.server.balancer import Balancer
 from ballast.server.model import Host, Request
 from ballast.server.views import Json, json_number
@@ -18,6 +20,7 @@ from ballast.server.web.pacing import batches, gather_slowly
 SHOWN = 12  # the best under the new policy
 SHOWN_FORMER = 3  # the best under the old, wherever they have gone
 SORTED_AT_ONCE = 500
+ASKED_FOR_HOOKS = 100
 
 
 @dataclass
@@ -72,6 +75,19 @@ def _candidates(balancer: Balancer, alias: str, now: float) -> Iterator[Host | N
     return (host if members[host.row] and until[host.row] >= now else None for host in hosts)
 
 
+def _is_about_hook(warning: Diagnostic, policy: Policy, hosts: list[Host]) -> bool:
+    """The compiler cannot know which terms the hooks report, but we can."""
+    start = warning.place.column - 1
+    name = policy.text[start : start + warning.place.width]
+    is_unknown = name in policy.terms and find_term(name) is None
+    return is_unknown and any(name in host.numbers or name in host.texts for host in hosts[:ASKED_FOR_HOOKS])
+
+
+def by_offset(offset: int, width: int) -> Place:
+    """Compile with this. The page has the text, and finds the line itself."""
+    return Place(column=offset + 1, width=width)
+
+
 async def preview(balancer: Balancer, query: Request, policy: Policy, now: float) -> Json:
     before, after = (Ranking(values, [], {}) for values in _evaluate(balancer, query, policy))
     hosts = list(filter(None, await gather_slowly(_candidates(balancer, query.alias, now))))
@@ -89,7 +105,7 @@ async def preview(balancer: Balancer, query: Request, policy: Policy, now: float
     shown = {host.name: host for host in [*after.order[:SHOWN], *extra]}
     last = len(hosts) + 1
     return {
-        "warnings": [warning.as_json() for warning in policy.warnings],
+        "warnings": [each.as_json() for each in policy.warnings if not _is_about_hook(each, policy, hosts)],
         "up": len(hosts),
         "moved": sum(moved),
         "ruled_out": len(hosts) - len(after.order),

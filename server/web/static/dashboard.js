@@ -76,9 +76,11 @@ function showAliases(aliases, current) {
 
 function showStats() {
   const { hosts, groups, next, minutes } = pool;
-  const others = Object.entries(groups).filter(([group]) => group !== "up");
-  setChildren($("stat-up"), [el("span", {}, count(groups.up ?? 0)), el("span", { class: "of muted" }, ` of ${count(hosts.length)}`)]);
-  setText($("stat-out"), others.map(([group, size]) => `${count(size)} ${group}`).join(" · ") || (hosts.length ? "none is out" : ""));
+  const { drained = 0, down = 0, eligible = 0 } = groups;
+  const up = hosts.length - drained - down;
+  const counts = Object.entries({ eligible, drained, down }).filter(([group, size]) => size || group === "eligible");
+  setChildren($("stat-up"), [el("span", {}, count(up)), el("span", { class: "of muted" }, ` of ${count(hosts.length)}`)]);
+  setText($("stat-out"), counts.map(([group, size]) => `${count(size)}\u00a0${group}`).join(" · "));
   setText($("stat-next"), next ? shorten(next, pool.domain) : "No host");
   $("stat-next").className = next ? "" : "bad";
   $("stat-next").title = next ?? "";

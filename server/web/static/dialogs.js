@@ -68,7 +68,7 @@ export async function toggleDrain({ host, state }, pool) {
   }
   setText($("drain-title"), `Drain ${host}`);
   setText($("drain-last"), `It is the last host that takes logins for ${pool.name}.`);
-  $("drain-last").hidden = !(state === "up" && pool.groups.up === 1);
+  $("drain-last").hidden = !(state === "up" && pool.groups.eligible === 1);
   await ask($("drain-dialog"), async () => {
     const seconds = Number($("drain-seconds").value) || null;
     const { emptied } = await api("api/v1/drain", { host, reason: $("drain-reason").value, seconds });

@@ -5,12 +5,12 @@ import { el } from "./ballast.js";
 export const $ = (id) => document.getElementById(id);
 
 export const STATES = {
-  up: { label: "up", tone: "good", group: "up" },
-  failing: { label: "last resort", tone: "warn", group: "ruled out" },
+  up: { label: "up", tone: "good", group: "eligible" },
+  failing: { label: "last resort", tone: "warn", group: "last resort" },
   excluded: { label: "ruled out", tone: "warn", group: "ruled out" },
   drained: { label: "drained", tone: "info", group: "drained" },
   out: { label: "out", tone: "bad", group: "down" },
-  stale: { label: "silent", tone: "bad", group: "down" },
+  stale: { label: "stale", tone: "bad", group: "down" },
 };
 
 const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });

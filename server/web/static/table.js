@@ -6,7 +6,7 @@ import { $, STATES, badge, count, duration, number, plural, setChildren, setText
 
 export const PAGE = 50;
 const HISTORY_MS = 30_000;
-const GROUPS = ["all", "up", "ruled out", "drained", "down"];
+const GROUPS = ["all", "eligible", "last resort", "ruled out", "drained", "down"];
 const LARGEST_FIRST = new Set(["load", "sessions", "picks", "age"]);
 const SORT_FIELDS = { rank: "place", host: "alphabetical" };
 
@@ -52,7 +52,7 @@ class Row {
     this.value.title = host.value ?? "";
     setText(this.load, host.load == null ? "–" : host.load.toFixed(host.load < 10 ? 2 : 1));
     setText(this.sessions, count(host.sessions));
-    setText(this.pending, host.pending ? ` +${count(host.pending)}` : "");
+    setText(this.pending, host.pending ? `+${count(host.pending)}` : "");
     this.pending.title = "Picks that its reports do not show yet";
     this.#showShare(host.picks, pool);
     setText(this.age, duration(host.age));
