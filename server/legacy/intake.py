@@ -44,7 +44,10 @@ class Intake(Observer):
         balancer.observers.append(self)
 
     def to_report(self, line: bytes, keys: list[bytes]) -> Report:
-        """A checked report. Its `boot` is empty, which tells the core that it is an old agent's."""
+        """A checked report. Its `boot` is empty, which tells the core that it is an old agent's.
+
+        It only reads the core, so it may run on another thread, if the core takes each report before the next.
+        """
         report, processes = _translate(thaw(open_line(line, keys)))
         check_report(report)
         name = self._balancer.hosts.name_for(report.host)
@@ -82,20 +85,21 @@ class Intake(Observer):
             return {}
 
     def _keep(self, name: str, state: bytes | None) -> None:
-        old = self._states.pop(name, None)
-        self._bytes -= len(old or b"")
+        self._bytes -= len(old := self._states.get(name, b""))
         if state is not None and self._bytes + len(state) <= MAX_STATE_BYTES:
             self._states[name] = state
             self._bytes += len(state)
-        if self._states.get(name) != old:
+        else:
+            self._states.pop(name, None)
+        if self._states.get(name, b"") != old:
             self._journal.put_extra(PART, name, self._states.get(name))
 
     def reported(self, host: Host, report: Report) -> None:
         if self._offered is not None and self._offered[0] is report:
             self._keep(host.name, self._offered[1])
+            self._offered = None
         elif report.boot and host.name in self._states:  # its agent was upgraded
             self._keep(host.name, None)
-        self._offered = None
 
     def host_forgotten(self, name: str) -> None:
         self._keep(name, None)
