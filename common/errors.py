@@ -86,6 +86,7 @@ class Diagnostic:
             "message": self.message,
             "hint": self.hint,
             "file": place.file or None,
+            "label": place.label or None,
             "line": place.line or None,
             "column": place.column or None,
             "width": place.width if place.column else None,
@@ -129,6 +130,8 @@ def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
 
 def run_command(body: Callable[[], int]) -> int:
     """Runs a command, turning the faults a user can cause into a message and an exit status."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the locale cannot show is no crash
     try:
         status = body()
         sys.stdout.flush()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from array import array
+import struct
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import starmap
 from typing import Any
 
 import msgpack
@@ -153,6 +154,7 @@ def _check_list(items: object, kind: type, limit: int, what: str) -> None:
 # Every report repeats much the same names, so remember those that passed.
 _good_names: set[str] = set()
 _NUMBER_TYPES = frozenset((int, float))
+_ROW_SHAPES = {width: struct.Struct(f"{width}Q") for width in (2, len(SESSION_FIELDS))}
 
 
 def _check_names(terms: dict[str, Any]) -> None:
@@ -181,10 +183,8 @@ def _check_rows(rows: list[Sequence[int]], width: int, what: str) -> None:
         raise _malformed(f"its {what} are not rows")
     _check_count(len(rows), MAX_SESSIONS, what)
     try:
-        if not {width}.issuperset(map(len, rows)):
-            raise TypeError
-        array("Q", list(chain.from_iterable(rows)))
-    except (TypeError, OverflowError):
+        deque(starmap(_ROW_SHAPES[width].pack, rows), 0)  # packing checks each length, type and range
+    except struct.error:
         raise _malformed(f"its {what} are not rows of {width} whole numbers") from None
 
 

@@ -45,7 +45,7 @@ cdef class Table:
 
     # User columns are numbered: the averages, then their ranks. Those in use are copied to each session.
     cdef list user_columns, copies
-    cdef array first_slot
+    cdef array first_slot, copied  # the numbers of the columns that have a copy
     cdef bint ranks_moved
 
     def __init__(self):
@@ -56,7 +56,7 @@ cdef class Table:
         self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
         self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES
         self.copies = [None] * (2 * AVERAGES)
-        self.first_slot = array("i")
+        self.first_slot, self.copied = array("i"), array("i")
 
     cdef inline int touch(self, int row) except -1:
         if not 0 <= row < self.rows:
@@ -139,14 +139,14 @@ cdef class Table:
         if self.copies[number] is None:
             self.user_column(number)
             self.copies[number] = array("d", [1]) * self.slots
+            self.copied.append(number)
             self.copy_column(number)
         return self.copies[number]
 
     cdef inline void copy_user(self, int slot):
         cdef int number, user = ints(self.user)[slot]
-        for number in range(2 * AVERAGES):
-            if self.copies[number] is not None:
-                doubles(self.copies[number])[slot] = or_one(doubles(self.user_columns[number])[user])
+        for number in ints(self.copied)[:len(self.copied)]:
+            doubles(self.copies[number])[slot] = or_one(doubles(self.user_columns[number])[user])
 
     cdef void copy_column(self, int number):
         cdef double* copy = doubles(self.copies[number])

@@ -47,6 +47,13 @@ class Program:
         self._probes: dict[tuple[Node, Form], Instruction] = {}
         self._budget = self._compiler.budget
         self._rotates = TURN in self._compiler.inputs
+        self._rotating = {  # the terms and folds that read round_robin
+            leaf
+            for leaf in descend(root, into_folds=False)
+            if self._rotates
+            and (leaf.op == "term" or leaf.op in FOLDS)
+            and any(map(_is_round_robin, descend(leaf)))
+        }
         self._turn = 0
         if self._rotates:
             self._turn_position = self._compiler.inputs.index(TURN)
@@ -102,11 +109,7 @@ class Program:
 
     def chosen(self, row: int) -> None:
         """Gives the row its turn if round_robin had a part in its value, so other branches keep no one waiting."""
-        if self._rotates and any(
-            node.op == "term" and node.name == "round_robin"
-            for leaf in self.path(row).leaves
-            for node in descend(leaf)
-        ):
+        if self._rotating and not self._rotating.isdisjoint(self.path(row).leaves):
             self._turn += 1
             self._compiler.turns[row] = self._turn
 
@@ -134,3 +137,7 @@ class Program:
         with room_to_recurse():
             visit(self._root)
         return lines
+
+
+def _is_round_robin(node: Node) -> bool:
+    return node.op == "term" and node.name == "round_robin"

@@ -89,21 +89,23 @@ class Balancer:
         recent = now - before.arrived <= self.rules.host_timeout
         return recent and bool(report.boot) and report.boot == before.boot and report.uptime < before.uptime
 
-    def pick(self, request: Request, now: float) -> Answer:
+    def pick(self, request: Request, now: float, deliver: Callable[[Answer], None] | None = None) -> Answer:
+        """`deliver` gets the answer before the bookkeeping, so that the login need not wait for that."""
         chooser = self.choosers.get(request.alias)
+        self.end_drains(now)
+        landing = self.landings.get(request.alias, request.uid)
+        if request.failed and request.uid != NOBODY and chooser is not None:
+            landing = self._take_back(request, landing)
         if chooser is None:
             answer = Answer(None, "no_policy", "the server has no policy for this alias")
+        elif request.gives_up:
+            answer = Answer(None, "no_host", "the client gave up")
         else:
-            self.end_drains(now)
-            landing = self.landings.get(request.alias, request.uid)
-            if request.failed and request.uid != NOBODY:
-                landing = self._take_back(request, landing)
-            if request.gives_up:
-                answer = Answer(None, "no_host", "the client gave up")
-            else:
-                answer = chooser.decide(request, landing, now, self.rng.getrandbits(64))
-            if answer.host is not None:
-                self._record(chooser, request, answer.host, answer.outcome, landing, now)
+            answer = chooser.decide(request, landing, now, self.rng.getrandbits(64))
+        if deliver is not None:
+            deliver(answer)
+        if chooser is not None and answer.host is not None:
+            self._record(chooser, request, answer.host, answer.outcome, landing, now)
         for observer in self.observers:
             observer.picked(request, answer)
         return answer

@@ -105,14 +105,12 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
 
-    listener = Listener(service, sockets.descriptors_for_connections())
-    servers = [await serve_control(service.saver.path, service.command)]
+    descriptors = sockets.descriptors_for_connections()
+    control = await serve_control(service.saver.path, service.command)
     for part in service.parts.values():
         await part.start(service)
     where = ", ".join("{} port {}".format(*each.getsockname()) for each in listeners)
-    servers += [
-        await loop.create_server(listener.connect, sock=each, backlog=sockets.BACKLOG) for each in listeners
-    ]
+    listener = Listener(service, listeners, descriptors)
     chores = [asyncio.create_task(service.saver.run()), asyncio.create_task(_keep_house(service, listener))]
     log.start()
     log.write(NOTICE, f"ballastd {VERSION} is listening on {where}")
@@ -121,10 +119,8 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
 
     await stopping.wait()
     systemd.notify("STOPPING=1")
-    for server in servers:
-        server.close()
-    for connection in list(listener.connections):
-        connection.transport.close()
+    control.close()
+    listener.close()
     for chore in chores:
         chore.cancel()
     for part in service.parts.values():

@@ -1,225 +1,224 @@
-"""The query port: queries and reports over TCP, within limits that keep one peer from costing the others."""
+"""The query port's sockets, within limits that keep one peer from costing the others.
+
+Setting up an asyncio transport costs more than a pick does. So a connection is a bare descriptor, read and
+answered as soon as it is accepted, and only then watched, by an epoll that the event loop watches in turn.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import errno
 import os
-import time
-from typing import cast
+import select
+import socket
+from collections import OrderedDict, deque
+from time import monotonic
 
-from ballast.common import wire
-from ballast.common.report import ReportError
 from ballast.server.access import peer_address
-from ballast.server.query import MAX_LINE, format_refusal, format_reply, parse_query
+from ballast.server.conversation import Conversation, HangUp
 from ballast.server.service import Service
 
-MAX_LEGACY_LINE = 8 << 20  # a 2.5 agent sends about 400 bytes for each process
 MAX_HELD = 64 << 20  # unfinished messages, over all connections
-MESSAGES_PER_TURN = 4  # then other connections get theirs
+MAX_UNREAD = 256 << 10  # replies that the kernel keeps for a peer that does not read
+READ_SIZE = 64 << 10
+EVENTS_PER_TURN = 32
+TURN_SECONDS = 0.0003  # for connections that sent many messages at once; then the others get their turn
+_EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+
+class Connection:
+    __slots__ = ("active", "descriptor", "held", "talk", "unread", "watched")
+
+    def __init__(self, service: Service, descriptor: int, peer: str) -> None:
+        self.descriptor = descriptor  # -1 once it is closed
+        self.talk = Conversation(service, peer, self.send)
+        self.active = 0.0  # when it last finished a message
+        self.held = 0
+        self.watched = self.unread = False
+
+    def send(self, data: bytes) -> None:
+        try:
+            self.unread |= os.write(self.descriptor, data) < len(data)
+        except BlockingIOError:
+            self.unread = True
+        except OSError:
+            pass  # the peer has gone, which the next read shows
 
 
 class Listener:
-    """The open connections, idlest first. At a limit the idlest makes room, so a newcomer is always served."""
+    """At a limit the idlest connection makes room, so a newcomer is always served."""
 
-    def __init__(self, service: Service, descriptors: int) -> None:
-        self.service = service
-        self.loop = asyncio.get_running_loop()
-        self.connections: dict[Connection, None] = {}
-        self.by_peer: dict[str, dict[Connection, None]] = {}
-        self.held = 0
+    def __init__(self, service: Service, sockets: list[socket.socket], descriptors: int) -> None:
+        self._service = service
+        self._sockets = sockets
         self._descriptors = descriptors
+        self._loop = asyncio.get_running_loop()
+        self._poller = select.epoll()
+        self._open: OrderedDict[int, Connection] = OrderedDict()  # idlest first
+        self._by_peer: dict[str, OrderedDict[int, Connection]] = {}
+        self._backlog: deque[Connection] = deque()  # unwatched, while their buffers may hold whole messages
+        self._held = 0
+        self._loop.add_reader(self._poller.fileno(), self._poll)
+        for each in sockets:
+            each.setblocking(False)
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit both
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_UNREAD)
+            self._listen(each)
 
-    def connect(self) -> Connection:
-        return Connection(self)
-
-    def enter(self, connection: Connection) -> None:
-        access, peer = self.service.access, connection.peer
-        fellows = self.by_peer.get(peer)
-        if fellows is None:
-            fellows = self.by_peer[peer] = {}
-        fellows[connection] = self.connections[connection] = None
-        if len(fellows) > access.max_peer_connections:
-            next(iter(fellows)).drop("max_peer_connections is reached")
-        elif len(self.connections) > access.max_connections:
-            next(iter(self.connections)).drop("max_connections is reached")
-        elif len(self.connections) > self._descriptors:
-            next(iter(self.connections)).drop("the limit on open files is near")
-
-    def leave(self, connection: Connection) -> None:
-        if connection in self.connections:
-            fellows = self.by_peer[connection.peer]
-            del self.connections[connection], fellows[connection]
-            if not fellows:
-                del self.by_peer[connection.peer]
-            self.held -= connection.held
-
-    def refresh(self, connection: Connection) -> None:
-        connection.active = time.monotonic()
-        fellows = self.by_peer[connection.peer]
-        del self.connections[connection], fellows[connection]
-        fellows[connection] = self.connections[connection] = None
-
-    def shed_memory(self) -> None:
-        for connection in sorted(self.connections, key=lambda each: -each.held):
-            if self.held <= MAX_HELD * 3 // 4:
-                break
-            connection.drop("unfinished messages take too much memory")
+    def close(self) -> None:
+        for each in self._sockets:
+            self._loop.remove_reader(each.fileno())
+            each.close()
+        self._loop.remove_reader(self._poller.fileno())
+        for connection in list(self._open.values()):
+            self._close(connection)
 
     def close_idle(self) -> None:
-        cutoff = time.monotonic() - self.service.access.idle_timeout
-        for connection in [each for each in self.connections if each.active < cutoff]:
-            connection.drop("idle_timeout has passed")
+        cutoff = monotonic() - self._service.access.idle_timeout
+        while self._open and (idlest := _first(self._open)).active < cutoff:
+            self._close(idlest, "idle_timeout has passed")
 
+    def _listen(self, listening: socket.socket) -> None:
+        if listening.fileno() >= 0:
+            self._loop.add_reader(listening.fileno(), self._accept, listening)
 
-class Connection(asyncio.Protocol):
-    __slots__ = ("active", "buffer", "challenge", "held", "listener", "peer", "searched", "transport")
+    def _accept(self, listening: socket.socket) -> None:
+        for _ in range(EVENTS_PER_TURN):
+            try:
+                descriptor, address = listening._accept()  # type: ignore[attr-defined]
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno in _EXHAUSTED:
+                    self._make_room(listening)
+                return
+            os.set_blocking(descriptor, False)
+            connection = Connection(self._service, descriptor, peer_address(address[0]))
+            if self._enter(connection):
+                self._read(connection)
 
-    def __init__(self, listener: Listener) -> None:
-        self.listener = listener
-        self.buffer = bytearray()
-        self.searched = 0  # how much of the buffer is known to hold no line end
-        self.held = 0
-        self.challenge = b""  # set while a report's frame is due
-        self.peer = ""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast("asyncio.Transport", transport)
-        self.active = time.monotonic()
-        address = transport.get_extra_info("peername")
-        if not address:  # it has already gone
-            self.transport.abort()
+    def _make_room(self, listening: socket.socket) -> None:
+        if self._open:
+            self._close(_first(self._open), "descriptors or memory have run out")
             return
-        self.peer = peer_address(address[0])
-        admits = self.listener.service.access.admits
-        if admits is None or admits(self.peer):
-            self.listener.enter(self)
-        else:
-            self.drop("tcp_allow or tcp_deny refuses it")
+        self._service.log.fault(
+            "descriptors", "cannot accept connections: descriptors or memory have run out"
+        )
+        self._loop.remove_reader(listening.fileno())
+        self._loop.call_later(0.05, self._listen, listening)
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.listener.leave(self)
-
-    def drop(self, why: str) -> None:
-        self.listener.service.log.fault(why, f"closed a connection from {self.peer}: {why}")
-        self.listener.leave(self)
-        self.buffer.clear()
-        self.transport.abort()
-
-    def pause_writing(self) -> None:
-        self.drop("it does not read its replies")
-
-    def data_received(self, data: bytes) -> None:
-        self.buffer += data
-        self._serve()
-
-    def eof_received(self) -> None:
-        if self.buffer and not self.challenge and self in self.listener.connections:
-            self.buffer += b"\n"  # as from `printf 'login 1000' | nc -N`
-            self._next_message()
-
-    def _serve(self, paused: bool = False) -> None:
-        listener = self.listener
-        served = 0
-        while (
-            self.buffer
-            and served < MESSAGES_PER_TURN
-            and self in listener.connections
-            and self._next_message()
-        ):
-            served += 1
-        if self not in listener.connections:
-            return
-        if served:
-            listener.refresh(self)
-        if served == MESSAGES_PER_TURN and self.buffer:
-            if not paused:
-                self.transport.pause_reading()
-            listener.loop.call_soon(self._serve, True)
-        elif paused and not self.transport.is_closing():
-            self.transport.resume_reading()
-        if self.buffer or self.held:
-            listener.held += len(self.buffer) - self.held
-            self.held = len(self.buffer)
-            if listener.held > MAX_HELD:
-                listener.shed_memory()
-
-    def _next_message(self) -> bool:
-        """Handles one message. False if none is whole yet."""
-        if self.transport.is_closing():
+    def _enter(self, connection: Connection) -> bool:
+        access, peer = self._service.access, connection.talk.peer
+        fellows = self._by_peer.get(peer)
+        if fellows is None:
+            fellows = self._by_peer[peer] = OrderedDict()
+        fellows[connection.descriptor] = self._open[connection.descriptor] = connection
+        connection.active = monotonic()
+        if access.admits is not None and not access.admits(peer):
+            self._close(connection, "tcp_allow or tcp_deny refuses it")
             return False
-        if self.challenge:
-            return self._next_frame()
-        buffer, service = self.buffer, self.listener.service
-        end = buffer.find(b"\n", self.searched)
-        if buffer[0] == _LEGACY_MARK:
-            return self._next_legacy_line(end)
-        if end > MAX_LINE or (end < 0 and len(buffer) > MAX_LINE):
-            reason = f"a query is longer than {MAX_LINE} bytes"
-            service.log.fault("long lines", f"refused a line from {self.peer}: {reason}")
-            return self._finish(format_refusal(bytes(buffer[:MAX_LINE]), reason))
-        line = self._cut_line(end)
-        if line is None:
-            return False
-        if line == wire.HELLO:
-            self.challenge = os.urandom(wire.CHALLENGE_BYTES)
-            self.transport.write(wire.challenge_line(self.challenge))
-        elif query := parse_query(
-            line, self.peer, service.balancer.choosers, service.balancer.rules.last_suffix
-        ):
-            self.transport.write(format_reply(service.pick(query[0]), query[1]))
-        elif line.startswith(b"+report "):
-            error = ReportError(
-                "version", "the agent speaks a later protocol", "upgrade servers before agents"
-            )
-            return self._finish(wire.refusal_line(service.refuse(error, self.peer)))
-        else:
-            hint = "expected ALIAS UID[:GID] [ARG...]"
-            service.log.fault("malformed queries", f"malformed query from {self.peer}: {line[:60]!r}; {hint}")
-            self.transport.write(b"\n")
+        if len(fellows) > access.max_peer_connections:
+            self._close(_first(fellows), "max_peer_connections is reached")
+        elif len(self._open) > access.max_connections:
+            self._close(_first(self._open), "max_connections is reached")
+        elif len(self._open) > self._descriptors:
+            self._close(_first(self._open), "the limit on open files is near")
         return True
 
-    def _cut_line(self, end: int) -> bytes | None:
-        if end < 0:
-            self.searched = len(self.buffer)
-            return None
-        line = bytes(self.buffer[: end + 1])
-        del self.buffer[: end + 1]
-        self.searched = 0
-        return line
+    def _close(self, connection: Connection, why: str = "") -> None:
+        descriptor, peer = connection.descriptor, connection.talk.peer
+        os.close(descriptor)  # which also takes it out of the epoll
+        fellows = self._by_peer[peer]
+        del self._open[descriptor], fellows[descriptor], connection.talk  # the last is a cycle
+        if not fellows:
+            del self._by_peer[peer]
+        connection.descriptor = -1
+        self._held -= connection.held
+        if why:
+            self._service.log.fault(why, f"closed a connection from {peer}: {why}")
 
-    def _next_frame(self) -> bool:
-        service = self.listener.service
-        if len(self.buffer) < wire.LENGTH_BYTES:
-            return False
+    def _poll(self) -> None:
+        for descriptor, _ in self._poller.poll(0, EVENTS_PER_TURN):
+            if descriptor in self._open:
+                self._read(self._open[descriptor])
+
+    def _read(self, connection: Connection) -> None:
         try:
-            end = wire.LENGTH_BYTES + wire.frame_length(bytes(self.buffer[: wire.LENGTH_BYTES]))
-        except ReportError as error:
-            return self._finish(wire.refusal_line(service.refuse(error, self.peer)))
-        if len(self.buffer) < end:
-            return False
-        body, challenge, self.challenge = bytes(self.buffer[wire.LENGTH_BYTES : end]), self.challenge, b""
-        del self.buffer[:end]
-        self.transport.write(service.take_frame(body, challenge, self.peer))
-        return True
+            data = os.read(connection.descriptor, READ_SIZE)
+        except BlockingIOError:
+            self._watch(connection)
+            return
+        except OSError:
+            self._close(connection)
+            return
+        if data or connection.talk.buffer:
+            connection.talk.buffer += data
+            self._serve(connection, ended=not data)
+        else:
+            self._close(connection)
 
-    def _next_legacy_line(self, end: int) -> bool:
-        service = self.listener.service
-        if not service.access.legacy_agents:
-            service.take_legacy_line(b"", self.peer)  # refused at once, with nothing held for it
-            return self._finish(b"")
-        if (end if end >= 0 else len(self.buffer)) > MAX_LEGACY_LINE:
-            service.refuse(ReportError("limit", f"it is longer than {MAX_LEGACY_LINE} bytes"), self.peer)
-            return self._finish(b"")
-        line = self._cut_line(end)
-        if line is not None:
-            service.take_legacy_line(line.rstrip(), self.peer)
-        return line is not None
+    def _serve(self, connection: Connection, ended: bool = False) -> None:
+        talk = connection.talk
+        try:
+            if ended:
+                talk.end()
+                raise HangUp
+            served = talk.next_message()
+            if connection.unread:
+                raise HangUp("it does not read its replies")
+        except HangUp as reason:
+            self._close(connection, str(reason))
+            return
+        except Exception:
+            self._close(connection)
+            raise
+        if served:
+            connection.active = monotonic()
+            self._open.move_to_end(connection.descriptor)
+            self._by_peer[talk.peer].move_to_end(connection.descriptor)
+        if served and talk.buffer:
+            self._postpone(connection)
+        else:
+            self._watch(connection)
+        if talk.buffer or connection.held:
+            self._account(connection)
 
-    def _finish(self, reply: bytes) -> bool:
-        self.buffer.clear()
-        self.transport.write(reply)
-        self.transport.close()
-        return False
+    def _watch(self, connection: Connection) -> None:
+        if not connection.watched:
+            connection.watched = True
+            self._poller.register(connection.descriptor, select.EPOLLIN)
+
+    def _postpone(self, connection: Connection) -> None:
+        if connection.watched:
+            connection.watched = False
+            self._poller.unregister(connection.descriptor)
+        self._backlog.append(connection)
+        if len(self._backlog) == 1:
+            self._loop.call_soon(self._work_off_backlog)
+
+    def _work_off_backlog(self) -> None:
+        # The one being served stays in the queue meanwhile, so that `_postpone` starts no second worker.
+        deadline = monotonic() + TURN_SECONDS
+        try:
+            while self._backlog and monotonic() < deadline:
+                try:
+                    if self._backlog[0].descriptor >= 0:
+                        self._serve(self._backlog[0])
+                finally:
+                    self._backlog.popleft()
+        finally:
+            if self._backlog:
+                self._loop.call_soon(self._work_off_backlog)
+
+    def _account(self, connection: Connection) -> None:
+        self._held += len(connection.talk.buffer) - connection.held
+        connection.held = len(connection.talk.buffer)
+        if self._held > MAX_HELD:
+            for each in sorted(self._open.values(), key=lambda each: -each.held):
+                if self._held <= MAX_HELD * 3 // 4:
+                    break
+                self._close(each, "unfinished messages take too much memory")
 
 
-_LEGACY_MARK = ord("#")
+def _first(connections: OrderedDict[int, Connection]) -> Connection:
+    return next(iter(connections.values()))

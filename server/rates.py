@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 from ballast.common.report import MAX_NUMBER, Report
 from ballast.policy import perl
@@ -62,17 +63,24 @@ def _device_gains(
 ) -> dict[str, float]:
     """What each counter gained, over the devices on which it has a baseline and did not fall."""
     gains: dict[str, float] = {}
+    spoilt = []
     for device, counters in devices.items():
         baseline = earlier.get(device, {})
         for counter, value in counters.items():
             gain = value - baseline[counter] if counter in baseline else -1
-            known = gains.get(counter, -1)
-            gains[counter] = known if gain < 0 else gain if known < 0 else known + gain
-    return gains
+            if gain < 0:
+                spoilt.append(counter)
+            elif counter in gains:
+                gains[counter] += gain
+            else:
+                gains[counter] = gain
+    return dict.fromkeys(spoilt, -1) | gains if spoilt else gains
 
 
-# Counter -> rate. Names made afresh would give every host its own copy of each.
-_RATE_NAMES = {name: name[2:] for name in TERMS if name.startswith("d_")}
+@lru_cache(maxsize=256)
+def _counters_among(terms: tuple[str, ...]) -> list[tuple[str, str]]:
+    """Each counter and its rate. Hosts report much the same terms, and so also share these names in memory."""
+    return [(term, term[2:]) for term in terms if term.startswith("d_")]
 
 
 def _rates(
@@ -80,17 +88,12 @@ def _rates(
 ) -> dict[str, float]:
     rates = {}
     uptime = given.get("uptime", 0)
-    for counter, value in given.items():
-        name = _RATE_NAMES.get(counter)
-        if name is None:
-            if counter in _NUMERIC_TERMS or not counter.startswith("d_"):
-                continue
-            name = counter[2:]
+    for counter, name in _counters_among(tuple(given)):
         if counter not in earlier:
             if uptime >= SHORTEST_INTERVAL:
-                rates[name] = value * MINUTE / uptime
+                rates[name] = given[counter] * MINUTE / uptime
             continue
-        gain = gains[counter] if counter in gains else value - earlier[counter]
+        gain = gains[counter] if counter in gains else given[counter] - earlier[counter]
         if interval >= SHORTEST_INTERVAL and (gain >= 0 or counter in _UNSTEADY):
             rates[name] = gain * MINUTE / interval if gain > 0 else 0.0
         elif name in earlier:

@@ -63,11 +63,11 @@ class Service:
         self.saver.open()
         self._log_warnings()
 
-    def pick(self, request: Request) -> Answer:
+    def pick(self, request: Request, deliver: Callable[[Answer], None] | None = None) -> Answer:
         now = time.monotonic()
         if self.log.level >= DEBUG:
             self._log_values(request, now)
-        answer = self.balancer.pick(request, now)
+        answer = self.balancer.pick(request, now, deliver)
         if answer.outcome == "no_policy":
             self.log.fault(
                 "no policy",
