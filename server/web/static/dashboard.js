@@ -84,7 +84,9 @@ function showStats() {
   setText($("stat-next"), next ? shorten(next, pool.domain) : "No host");
   $("stat-next").className = next ? "" : "bad";
   $("stat-next").title = next ?? "";
-  setText($("stat-why"), next ? `value ${number(pool.byName.get(next)?.value)}, for no particular user` : pool.notice);
+  const tied = hosts.filter((host) => host.rank === 1).length - 1;
+  const caveat = tied > 0 ? `tied with ${plural(tied, "other")}` : "for no particular user";
+  setText($("stat-why"), next ? `value ${number(pool.byName.get(next)?.value)}, ${caveat}` : pool.notice);
   setText($("stat-sessions"), count(total(hosts, "sessions")));
   setText($("stat-pending"), `${plural(total(hosts, "pending"), "pick")} not yet reported`);
   setText($("stat-picks"), count(minutes.reduce((sum, picks) => sum + picks)));

@@ -37,6 +37,8 @@ def test_hosts_are_shown_live(site, open_page):
     expect(page.locator("#host-rows .picks")).to_have_text(["25.0%", "75.0%", "0.0%"])
     expect(page.locator("#host-rows .value")).to_have_text(["2", "7.5", "3"])
     expect(page.locator("#stat-next")).to_have_text("fe2")
+    site.report("fe1.example.org", load_1=2)
+    expect(page.locator("#stat-why")).to_have_text("value 2, tied with 1 other")
 
 
 def test_aliases_and_every_reason_for_being_out(site, open_page):
