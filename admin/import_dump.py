@@ -10,12 +10,14 @@ from ballast.common.config import Config
 from ballast.common.errors import Diagnostic
 
 MAX_WARNINGS = 10
+HOSTS_PER_BATCH = 50
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "It works whether or not the server is running, and a second run changes nothing: "
-        "a user's history is replaced only by a longer one, and a last host never."
+        "a user's history is replaced only by a longer one, and a last host never. "
+        "Hosts that reported within host_timeout come too, so that logins go on until they next do."
     )
     add_config_flag(parser)
     add_json_flag(parser)
@@ -44,15 +46,15 @@ def run(args: argparse.Namespace) -> int:
     # Users come first, since the last hosts of uids that the server does not know get only a limited share.
     users = change(config, "import_users", list(dump.users.items()))
     last = change(config, "import_last", [(*key, host) for key, host in dump.last.items()])
+    hosts = change(config, "import_hosts", list(dump.hosts.values()), batch=HOSTS_PER_BATCH)
     counts = {
         name: {"imported": sum(taken), "kept": len(taken) - sum(taken)}
         for name, taken in (("users", users), ("last_hosts", last))
     }
-    skipped = dump.other_keys + len(dump.warnings)
     if args.json:
-        print_json({**counts, "skipped_keys": skipped})
+        print_json({**counts, "hosts": {"imported": sum(hosts), "skipped": len(hosts) - sum(hosts)}})
         return 0
     for name, count in counts.items():
         print(f"{name.replace('_', ' ')}: {count['imported']} imported, {count['kept']} already here")
-    print(f"other keys: {skipped} skipped; hosts appear as their agents report")
+    print(f"hosts: {sum(hosts)} imported, {len(hosts) - sum(hosts)} stale or already here")
     return 0

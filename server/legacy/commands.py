@@ -11,9 +11,12 @@ import time
 from collections.abc import Iterator, Sequence
 
 from ballast.common.errors import BallastError, Place
+from ballast.common.report import ReportError, check_report
 from ballast.policy import failure_cause, patterns
 from ballast.server.balancer import Balancer
 from ballast.server.commands import Command
+from ballast.server.journal import epoch_offset
+from ballast.server.legacy.intake import MILLISECONDS, report_of_terms
 from ballast.server.legacy.keys import check_entry, check_pattern, parse_key
 from ballast.server.legacy.view import LONG_AGO, View
 
@@ -95,10 +98,27 @@ def import_last(balancer: Balancer, now: float, items: list[tuple[str, int, str]
         yield is_new
 
 
+def import_hosts(balancer: Balancer, now: float, items: list[dict[str, str]]) -> Iterator[bool]:
+    """For each host's terms, whether they were taken. They serve logins until its agent first reports here."""
+    disk_times = {*MILLISECONDS, *(counter.removeprefix("d_") for counter in MILLISECONDS)}
+    for terms in items:
+        try:
+            report = report_of_terms(terms, disk_times)
+            check_report(report)
+            arrived = min(report.time - epoch_offset(), now)
+            is_up = now - arrived <= balancer.rules.host_timeout
+            if taken := is_up and balancer.hosts.name_for(report.host) not in balancer.hosts.by_name:
+                balancer.take_report(report, arrived)
+        except ReportError:
+            taken = False
+        yield taken
+
+
 COMMANDS = {
     "dump": Command(dump),
     "add": Command(add, changes=True),
     "purge": Command(purge, changes=True),
     "import_users": Command(import_users, changes=True),
     "import_last": Command(import_last, changes=True),
+    "import_hosts": Command(import_hosts, changes=True),
 }

@@ -1,4 +1,4 @@
-"""Reads the users and last hosts in the output of `ballastd --dump`."""
+"""Reads the users, last hosts and hosts in the output of `ballastd --dump`."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ _NOT_TEXT = {
 class Dump:
     users: dict[int, list[float]] = field(default_factory=dict)  # as USER_FIGURES
     last: dict[tuple[str, int], str] = field(default_factory=dict)  # alias and uid -> host
+    hosts: dict[str, dict[str, str]] = field(default_factory=dict)  # host -> term -> text
     other_keys: int = 0
     warnings: list[Diagnostic] = field(default_factory=list)
 
@@ -57,7 +58,7 @@ def parse_dump(text: str, name: str) -> Dump:
         if not (key and equals):
             raise BallastError(f'expected KEY = VALUE, not "{line:.60}"', _HINT, Place(name, number))
         _take(dump, key, value, Place(name, number))
-    if not (dump.users or dump.last or dump.other_keys or dump.warnings):
+    if not (dump.users or dump.last or dump.hosts or dump.other_keys or dump.warnings):
         raise BallastError("there are no keys here", _HINT, Place(name))
     return dump
 
@@ -70,10 +71,14 @@ def _take(dump: Dump, text: str, value: str, place: Place) -> None:
     elif key.kind == "last" and value:
         check_entry(text, value, place)
         dump.last[key.owner, key.uid] = value
+    elif key.kind == "term":
+        terms = dump.hosts.setdefault(key.owner, {"host": key.owner})
+        if key.term != "host":  # `use_fqdn 0` has cut that, and the server is given full names
+            terms["host" if key.term == "fqdn" else key.term] = value
     elif key.kind == "user" or (
         key.kind == "other" and text.startswith(("uid_", "last_")) and ":" not in text
     ):
         fault = "has no value" if key.kind == "user" else "does not end in a uid"
         dump.warnings.append(Diagnostic("warning", f"{text:.80} {fault}, and is left out", place=place))
-    else:  # a host's key, or a user whose last answer was no host
+    else:  # a process, a session, or a user whose last answer was no host
         dump.other_keys += 1

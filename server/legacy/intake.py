@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Container
 
 import msgpack
 
@@ -25,7 +26,7 @@ MAX_STATE_BYTES = 64 << 20
 BOOT_SLACK = 5  # seconds; the kernel's idea of when it booted moves with the clock
 MAX_UPTIME = 1 << 40
 
-_MILLISECONDS = ("d_io_time", "d_io_read_time", "d_io_write_time")
+MILLISECONDS = ("d_io_time", "d_io_read_time", "d_io_write_time")
 
 
 class Intake(Observer):
@@ -114,6 +115,13 @@ def _translate(entries: dict[bytes, bytes | int]) -> tuple[Report, list[Process]
         # A hook's line that no policy could name costs only itself, as with our own agent.
         elif is_term(name := key.decode("latin-1")):
             terms[name] = str(value) if isinstance(value, int) else _text(value)
+    report = report_of_terms(terms)
+    parsed = (parse_process(pid, text, int(report.uptime)) for pid, text in listed)
+    return report, [process for process in parsed if process is not None]
+
+
+def report_of_terms(terms: dict[str, str], in_milliseconds: Container[str] = MILLISECONDS) -> Report:
+    """Unchecked, and without sessions."""
     for name in ("host", "alias", "time"):
         if name not in terms:
             raise malformed(f"it has no {name}")
@@ -123,10 +131,9 @@ def _translate(entries: dict[bytes, bytes | int]) -> tuple[Report, list[Process]
         if isinstance(term, str):
             report.texts[name] = term
         else:
-            report.numbers[name] = term / 1000 if name in _MILLISECONDS else term
+            report.numbers[name] = term / 1000 if name in in_milliseconds else term
     report.uptime = max(0, min(report.numbers.get("uptime", 0), MAX_UPTIME))
-    parsed = (parse_process(pid, text, int(report.uptime)) for pid, text in listed)
-    return report, [process for process in parsed if process is not None]
+    return report
 
 
 def _text(value: bytes) -> str:

@@ -1,9 +1,10 @@
 import gzip
+import time
 
 import pytest
 
-from tests.e2e.site import Site, session
-from tests.server.legacy.old import dumped, pairs
+from tests.e2e.site import KEY, Site, session
+from tests.server.legacy.old import dumped, fields, pairs, perl_line, send
 from tests.support import SAVED_FORMS, reference, run
 
 DUMP = """\
@@ -38,7 +39,7 @@ def test_history_and_last_hosts_arrive_and_a_second_run_does_no_harm(site, runni
         if running:
             site.start()
         fresh = {"imported": 2, "kept": 0}
-        assert load(site) == {"users": fresh, "last_hosts": fresh, "skipped_keys": 4}
+        assert load(site) == {"users": fresh, "last_hosts": fresh, "hosts": {"imported": 0, "skipped": 1}}
         site.stop(9)
         site.start()
         assert figures(site, 1001) == {"cpu": 543.5, "mem": 8e6, "ram": 1000, "time": 160, "sessions": 3}
@@ -69,6 +70,36 @@ def test_an_old_last_host_opens_no_sticky_window_and_follows_use_fqdn(site):
         assert site.ask("login 1001") == "n1"
 
 
+def test_hosts_that_are_up_take_logins_before_their_agents_next_report(site):
+    now = int(time.time())
+    lines = []
+    for host, age, load_1 in (("n1", 30, 2), ("n2", 900, 1)):
+        terms = {
+            "host": host,
+            "fqdn": f"{host}.example.org",
+            "alias": "login",
+            "time": now - age,
+            "uptime": 1000,
+        }
+        terms |= {"load_1": load_1, "cpu": 800, "d_cpu": 5000, "io_time": 1500, "d_io_time": 9000}
+        lines += [f"{host}:{term} = {value}\n" for term, value in terms.items()]
+    (site.folder / "dump").write_text("".join(lines))
+    site.configure(legacy_agents=1, use_fqdn=0)
+    assert load(site)["hosts"] == {"imported": 1, "skipped": 1}
+    with site:
+        assert site.ask("login 1001") == "n1"
+        assert dumped(site, ":(cpu|io_time|fqdn)$") == {
+            "n1:cpu": "800",
+            "n1:io_time": "1.5",
+            "n1:fqdn": "n1.example.org",
+        }
+        send(
+            site, perl_line(fields("n1.example.org", 1060, time=now + 30, d_cpu=5070, d_io_time=11_000), KEY)
+        )
+        assert load(site)["hosts"] == {"imported": 0, "skipped": 2}
+        assert dumped(site, ":(cpu|io_time)$") == {"n1:cpu": "70", "n1:io_time": "2"}
+
+
 def test_a_negative_session_time_is_replaced_and_said_to_be(site):
     done = site.ctl("import", site.folder / "dump", "--session-time", "2h")
     assert "now 7200 s: 1" in done.stderr
@@ -93,7 +124,7 @@ FORMS = {**SAVED_FORMS, "tabs": lambda text: text.replace(" ", "\t").encode()}
 @pytest.mark.parametrize("form", FORMS)
 def test_a_dump_as_people_save_it(site, form):
     (site.folder / "dump").write_bytes(FORMS[form](DUMP + "last_x_1=n1\n"))
-    assert load(site)["skipped_keys"] == 4
+    assert load(site)["users"]["imported"] == 2
     found = dumped(site)
     assert (found["last_login_1001"], found["last_x_1"]) == ("n2.example.org", "n1")
     assert pairs(found["uid_1001"])["time"] == 160
