@@ -65,11 +65,11 @@ def evaluator():
     perl_command = ["perl", Path(__file__).with_name("overlap.pl")]
     with rival([rig.compiled("overlap")], figures) as in_c, rival(perl_command, figures) as in_perl:
         for uid in random.Random(3).sample(range(rig.FIRST_UID, rig.FIRST_UID + fleet.users), 60):
-            started = time.perf_counter()
+            started = time.thread_time()
             for _ in range(20):
                 chooser.begin(Request("login", uid), 0)
                 values = chooser.program.values()
-            times[0].append((time.perf_counter() - started) / 20)
+            times[0].append((time.thread_time() - started) / 20)
             request = [figure(uid, "cpu_rank"), figure(uid, "mem_rank"), fleet.users, figure(uid, "time")]
             for found, evaluate, repeats in ((times[1], in_c, 20), (times[2], in_perl, 2)):
                 seconds, lowest = evaluate(repeats, request)
@@ -91,12 +91,12 @@ def ingest():
     for first in range(0, 5 * HOSTS, 20):
         reports = [encode_report(fleet.report(number % HOSTS)) for number in range(first, first + 20)]
         bodies = [wire.seal(report, KEY, challenge, os.urandom(16))[4:] for report in reports]
-        started = time.perf_counter()
+        started = time.thread_time()
         verdicts = [service.take_frame(body, challenge, "127.0.0.1") for body in bodies]
-        middle = time.perf_counter()
+        middle = time.thread_time()
         for body in bodies:
             msgpack.unpackb(wire.unseal(body, [KEY], challenge))
-        times[1].append((time.perf_counter() - middle) / 20)
+        times[1].append((time.thread_time() - middle) / 20)
         times[0].append((middle - started) / 20)
         assert set(verdicts) == {wire.ACCEPTED}
         service.journal.take()

@@ -1,6 +1,7 @@
 # Policy 5.12 as a closure that Perl compiles once. It talks as overlap.c does.
 use v5.36;
-use Time::HiRes 'time';
+use Time::HiRes qw(clock_gettime CLOCK_THREAD_CPUTIME_ID);
+sub now () { clock_gettime(CLOCK_THREAD_CPUTIME_ID) }
 $| = 1;
 
 my ($count, $each) = split ' ', <STDIN>;
@@ -22,7 +23,7 @@ my $policy = sub ($cpu, $mem, $sessions, $cpu_rank, $mem_rank, $users, $time) {
 
 while (<STDIN>) {
     my ($repeats, @request) = map { 0 + $_ } split;
-    my ($start, @values) = time;
+    my ($start, @values) = now;
     @values = map { $policy->(@$_, @request) } @hosts for 1 .. $repeats;
-    printf "%.9f %.17g\n", (time - $start) / $repeats, (sort { $a <=> $b } @values)[0];
+    printf "%.9f %.17g\n", (now - $start) / $repeats, (sort { $a <=> $b } @values)[0];
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 
 from ballast.common.errors import BallastError, did_you_mean
@@ -53,7 +54,9 @@ class Hosts:
             return matches[0]
         if matches:
             raise BallastError(f'"{name}" could be several hosts', "name one of: " + ", ".join(matches[:10]))
-        near = sorted(host for host in known if host[:1] == name[:1])[:2000]  # guessing is slow
+        ordered = sorted(known)
+        position = bisect(ordered, name)
+        near = ordered[max(position - 25, 0) : position + 25]  # guessing is slow
         raise BallastError(
             f'no host "{name}" has reported', did_you_mean(name, near, "see: ballastctl status")
         )

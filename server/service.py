@@ -20,6 +20,7 @@ from ballast.server.access import Access, is_loopback, read_access
 from ballast.server.balancer import Balancer
 from ballast.server.commands import find_command
 from ballast.server.journal import Journal
+from ballast.server.legacy.backlog import Backlog
 from ballast.server.legacy.intake import Intake
 from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
 from ballast.server.model import Answer, Request
@@ -55,7 +56,7 @@ class Service:
         self.refused_reports: Counter[str] = Counter()  # by ReportError.cause
         self.policy_errors: Counter[str] = Counter()  # picks at which some value failed, by alias
         self.on_pick: Callable[[Request, Answer, float], None] | None = None  # also gets the seconds it took
-        self._legacy: Intake | None = None
+        self._legacy: Backlog | None = None
 
     def open(self) -> None:
         """Loads the database, which the caller has locked."""
@@ -119,17 +120,14 @@ class Service:
         return wire.ACCEPTED
 
     def take_legacy_line(self, line: bytes, peer: str) -> None:
-        try:
-            if not self.access.legacy_agents:
-                hint = "set legacy_agents 1 to accept these, or upgrade the agent"
-                raise ReportError(
-                    "legacy", "it is from a Ballast 2.5 agent, which cannot be authenticated", hint
-                )
-            if self._legacy is None:
-                self._legacy = Intake(self.balancer, self.journal)
-            self._take(self._legacy.to_report(line, list(self.access.keys.values())), peer)
-        except ReportError as error:
-            self.refuse(error, peer)
+        if not self.access.legacy_agents:
+            hint = "set legacy_agents 1 to accept these, or upgrade the agent"
+            message = "it is from a Ballast 2.5 agent, which cannot be authenticated"
+            self.refuse(ReportError("legacy", message, hint), peer)
+            return
+        if self._legacy is None:
+            self._legacy = Backlog(Intake(self.balancer, self.journal), self._take, self.refuse)
+        self._legacy.offer(line, list(self.access.keys.values()), peer)
 
     def _take(self, report: Report, peer: str) -> None:
         now = time.monotonic()

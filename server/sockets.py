@@ -9,7 +9,7 @@ import socket
 from ballast.common.errors import BallastError, Place
 
 BACKLOG = 4096  # a class that logs in at once must not meet a full queue
-SPARE_DESCRIPTORS = 64  # for the database, the log, administration and the other listeners
+SPARE_DESCRIPTORS = 1500  # for the database, the log, administration and the other listeners at their limits
 
 
 def bind(address: str | None, port: int, place: Place, kind: int = socket.SOCK_STREAM) -> list[socket.socket]:

@@ -9,6 +9,7 @@ import math
 import random
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, takewhile
 from typing import Any
 
 from ballast.common.errors import BallastError, did_you_mean
@@ -94,24 +95,23 @@ def _explain(balancer: Balancer, chooser: Chooser, request: Request, now: float,
     answer = chooser.decide(request, landing, now, random.getrandbits(64))
     values, until = chooser.program.values(), balancer.table.until
 
-    def order(host: Host) -> tuple[bool, int, float, str]:
-        value = values[host.row]
-        tier = 3 if until[host.row] < now else 0 if value >= 0 else 2 if value < 0 else 1
-        return host.name != answer.host, tier, value if value >= 0 else 0.0, host.name
-
-    ranked = sorted(
-        (host for host in balancer.hosts.by_name.values() if chooser.members[host.row]), key=order
-    )
+    # Usable values in order, then last resorts, negative values and hosts that are out.
+    tiers: tuple[list[Host], ...] = ([], [], [], [])
+    for _, host in sorted(balancer.hosts.by_name.items()):
+        if chooser.members[host.row]:
+            value = values[host.row]
+            tiers[3 if until[host.row] < now else 0 if value >= 0 else 2 if value < 0 else 1].append(host)
+    tiers[0].sort(key=lambda host: values[host.row])
+    ranked = sorted(chain(*tiers), key=lambda host: host.name != answer.host)
     details = [_details(balancer, chooser, request, host) for host in ranked[:detail]]
-    states = [balancer.hosts.state(host, now) for host in ranked]
+    contenders = tiers[0] if answer.outcome == "best" else []
     tied = [
-        host.name
-        for host, (state, _) in zip(ranked, states, strict=True)
-        if answer.outcome == "best" and state == "up" and values[host.row] == values[ranked[0].row]
+        host.name for host in takewhile(lambda host: values[host.row] == values[ranked[0].row], contenders)
     ]
 
     def rows() -> Iterator[Json]:
-        for index, (host, (state, reason)) in enumerate(zip(ranked, states, strict=True)):
+        for index, host in enumerate(ranked):
+            state, reason = balancer.hosts.state(host, now)
             value = values[host.row]
             yield {
                 "host": host.name,

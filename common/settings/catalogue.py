@@ -48,7 +48,8 @@ def setting_of(key: str, known: list[Setting[Any]]) -> tuple[Setting[Any], str] 
 
 def key_faults(config: Config) -> list[Diagnostic]:
     """Keys that no command reads, keys with no value, and keys that a later line overrides."""
-    known, faults = all_settings(), []
+    known = all_settings()
+    faults: list[Diagnostic] = []
     for entry in config.written:
         if setting_of(entry.key, known) is None:
             # Guessing is slow, and a file with many unknown keys is simply the wrong file.
