@@ -1,0 +1,270 @@
+"""One connection to NATS. Any trouble ends it with `Broken`; the caller then makes another.
+
+The library's own reconnection is off, because it would buffer writes and apply them later. Streams are read and
+written with plain requests, so that silence is noticed in seconds and only a small batch is ever in the process.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import json
+import os
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any, NamedTuple
+
+import nats.errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+
+from ballast.server.cluster.options import Options
+
+CONNECT_SECONDS = 3
+ANSWER_SECONDS = 5.0  # longer than NATS normally takes to choose a stream's new leader
+PULL_SECONDS = 2.0
+PULL_MESSAGES = 32  # the library parses what has arrived in one go, while picks wait
+HEADER_ROOM = 4096  # a message at the server's very limit closes the connection
+MAX_LIVE_MESSAGES, MAX_LIVE_BYTES = 2000, 16 << 20
+NANOSECONDS = 10**9
+
+_PULL = json.dumps({"batch": PULL_MESSAGES, "expires": int(PULL_SECONDS * NANOSECONDS)}).encode()
+_STREAM_NOT_FOUND, _STREAM_EXISTS = 10059, 10058
+_HINTS = {
+    10005: "lower cluster_replicas, or start more NATS servers",
+    10008: "most of the NATS servers must be up",
+    10039: "enable JetStream for this NATS account",
+    10065: "choose another cluster_name",
+    10074: "set cluster_replicas 1, or join the NATS servers in a cluster",
+}
+_NO_JETSTREAM = "JetStream does not answer (hint: start NATS with -js; in a cluster, most servers must be up)"
+
+
+class Broken(Exception):
+    def __init__(self, message: str, code: int = 0) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Stored(NamedTuple):
+    subject: str
+    data: bytes
+    time: float  # when NATS stored it, by its own clock
+
+
+def describe(error: BaseException) -> str:
+    """Why a connection failed. The library's texts hold no secrets, as none are in the URLs."""
+    text = str(error).removeprefix("nats: ").strip("'")
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted: {error.verify_message} (hint: check cluster_ca_file and the URL)"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {error.reason or text} (hint: NATS may want another cluster_cert_file)"
+    if isinstance(error, nats.errors.SecureConnWantedError):
+        return "it does not offer TLS (hint: add a tls block to its configuration)"
+    if "authoriz" in text.lower() or "authentic" in text.lower():
+        return f"{text.lower()} (hint: check the cluster_ credentials)"
+    if "permissions violation" in text.lower():
+        return f"{text} (hint: docs/cluster.md lists the subjects to allow)"
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return os.strerror(error.errno).lower()
+    return text or type(error).__name__
+
+
+class _Mailbox:
+    """The replies to one task's requests."""
+
+    def __init__(self, subject: str) -> None:
+        self.subject = subject
+        self._messages: list[Msg] = []
+        self._arrived = asyncio.Event()
+
+    async def put(self, message: Msg) -> None:
+        self._messages.append(message)
+        self._arrived.set()
+
+    async def take(self, seconds: float) -> list[Msg]:
+        if not self._messages:
+            self._arrived.clear()
+            try:
+                async with asyncio.timeout(seconds):
+                    await self._arrived.wait()
+            except TimeoutError:
+                raise Broken(_NO_JETSTREAM) from None
+        messages, self._messages = self._messages, []
+        return messages
+
+
+class Link:
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._client = Client()
+        self._trouble: BaseException | None = None
+        self._ended = asyncio.Event()
+        self._mailboxes: dict[str, _Mailbox] = {}
+
+    async def connect(self, url: str, name: str) -> None:
+        try:
+            async with asyncio.timeout(4 * CONNECT_SECONDS):
+                await self._client.connect(
+                    url,
+                    name=f"ballastd {name}",
+                    error_cb=self._on_error,
+                    closed_cb=self._on_closed,
+                    allow_reconnect=False,
+                    max_reconnect_attempts=1,
+                    reconnect_time_wait=0,
+                    connect_timeout=CONNECT_SECONDS,
+                    no_echo=True,
+                    tls=self._options.tls,
+                    **self._options.credentials,
+                )
+        except Exception as error:  # whatever answers at that address can make the library raise anything
+            raise Broken(describe(self._trouble or error)) from None
+        self._trouble = None
+
+    async def _on_error(self, error: Exception) -> None:
+        if not isinstance(error, nats.errors.SlowConsumerError):  # live messages may be dropped
+            self._trouble = self._trouble or error
+            if self._client.is_connected:
+                self._ended.set()
+
+    async def _on_closed(self) -> None:
+        self._ended.set()
+
+    async def watch(self) -> None:
+        await self._ended.wait()
+        error = self._trouble or self._client.last_error
+        lost = error is None or isinstance(error, nats.errors.StaleConnectionError)
+        raise Broken("the connection was lost" if lost or error is None else describe(error))
+
+    async def close(self) -> None:
+        with contextlib.suppress(Exception):
+            async with asyncio.timeout(1):
+                await self._client.close()
+        # After a failed handshake, or with a peer that has stopped reading, the library leaves the socket open.
+        for name in ("_io_writer", "_bare_io_writer"):
+            if (writer := getattr(self._client._transport, name, None)) is not None:
+                writer.transport.abort()
+
+    @property
+    def largest_message(self) -> int:
+        return self._client.max_payload - HEADER_ROOM
+
+    async def listen(self, subjects: str, take: Callable[[str, bytes], Any]) -> None:
+        """Awaits `take` for each message that another client announces."""
+
+        async def on_message(message: Msg) -> None:
+            await take(message.subject, message.data)
+
+        await self._client.subscribe(
+            subjects, cb=on_message, pending_msgs_limit=MAX_LIVE_MESSAGES, pending_bytes_limit=MAX_LIVE_BYTES
+        )
+
+    async def announce(self, subject: str, data: bytes) -> None:
+        await self._client.publish(subject, data)
+
+    async def _mailbox(self, purpose: str) -> _Mailbox:
+        if purpose not in self._mailboxes:
+            box = self._mailboxes[purpose] = _Mailbox(self._client.new_inbox())
+            await self._client.subscribe(box.subject, cb=box.put)
+        return self._mailboxes[purpose]
+
+    async def _ask(self, operation: str, request: object = None) -> dict[str, Any]:
+        data = json.dumps(request).encode() if request else b""
+        try:
+            return _answer(await self._client.request(f"$JS.API.{operation}", data, ANSWER_SECONDS))
+        except (nats.errors.NoRespondersError, TimeoutError):
+            raise Broken(_NO_JETSTREAM) from None
+
+    async def ensure_stream(self, stream: str, subjects: str, max_age: float, max_messages: int) -> None:
+        """A stream that exists is left as it is, so that an administrator can tune it."""
+        try:
+            await self.count(stream)
+            return
+        except Broken as error:
+            if error.code != _STREAM_NOT_FOUND:
+                raise
+        config = {
+            "name": stream,
+            "subjects": [subjects],
+            "storage": "file",
+            "num_replicas": self._options.replicas,
+            "max_msgs_per_subject": 1,
+            "max_msgs": max_messages,
+            "max_age": int(max_age * NANOSECONDS),
+            "discard": "old",
+        }
+        try:
+            await self._ask(f"STREAM.CREATE.{stream}", config)
+        except Broken as error:
+            if error.code != _STREAM_EXISTS:
+                raise
+
+    async def count(self, stream: str) -> int:
+        return int((await self._ask(f"STREAM.INFO.{stream}"))["state"]["messages"])
+
+    async def store(self, stream: str, messages: Sequence[tuple[str, bytes]]) -> None:
+        """Returns once the stream has them all."""
+        box, waiting = await self._mailbox(f"store {stream}"), len(messages)
+        for subject, data in messages:
+            await self._client.publish(subject, data, box.subject)
+        while waiting > 0:
+            for reply in await box.take(ANSWER_SECONDS):
+                _answer(reply)
+                waiting -= 1
+
+    async def read(self, stream: str) -> AsyncIterator[Stored | None]:
+        """Every message from the stream's start, without end. One None follows those that were there at first."""
+        config = {"ack_policy": "none", "inactive_threshold": 120 * NANOSECONDS, "mem_storage": True}
+        created = await self._ask(f"CONSUMER.CREATE.{stream}", {"stream_name": stream, "config": config})
+        consumer, behind = f"{stream}.{created['name']}", bool(created["num_pending"])
+        last = int((await self._ask(f"STREAM.INFO.{stream}"))["state"]["last_seq"])
+        if not behind:
+            yield None
+        serial = 0
+        while True:
+            before = serial
+            async for message in self._pull(consumer):
+                # Servers with a JetStream domain put two more fields first.
+                about, serial = message.reply.split("."), serial + 1
+                position, delivery, time, pending = map(int, about[5:9] if len(about) == 9 else about[7:11])
+                if delivery != serial:
+                    raise Broken(f"messages of {stream} were lost on the way")
+                yield Stored(message.subject, message.data, time / NANOSECONDS)
+                if behind and (position >= last or not pending):
+                    behind = False
+                    yield None
+            # What we waited for may have expired meanwhile.
+            if (
+                behind
+                and serial == before
+                and not (await self._ask(f"CONSUMER.INFO.{consumer}"))["num_pending"]
+            ):
+                behind = False
+                yield None
+
+    async def _pull(self, consumer: str) -> AsyncIterator[Msg]:
+        box, left = await self._mailbox(f"read {consumer}"), PULL_MESSAGES
+        await self._client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", _PULL, box.subject)
+        while left > 0:
+            for message in await box.take(PULL_SECONDS + ANSWER_SECONDS):
+                if message.reply:
+                    left -= 1
+                    yield message
+                elif (message.headers or {}).get("Status") == "408":  # the pull has expired
+                    left = 0
+                else:
+                    raise Broken(f"the stream {consumer.partition('.')[0]} has moved or is gone")
+
+
+def _answer(reply: Msg) -> dict[str, Any]:
+    if not reply.data:
+        raise Broken(_NO_JETSTREAM)
+    answer: dict[str, Any] = json.loads(reply.data)
+    if error := answer.get("error"):
+        code = error.get("err_code", 0)
+        hint = f" (hint: {_HINTS[code]})" if code in _HINTS else ""
+        raise Broken(f"JetStream says: {error.get('description')}{hint}", code)
+    return answer

@@ -1,0 +1,121 @@
+"""What is worth hearing only at once, and so bypasses the streams: picks, and the pings that compare clocks."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ballast.common.report import MAX_UID
+from ballast.server.cluster import checks
+from ballast.server.cluster.clock import ORIGIN_BYTES
+from ballast.server.cluster.latest import Landings
+from ballast.server.cluster.topic import Context
+from ballast.server.model import NOBODY, Answer, Request
+
+PING, PONG, PICKS = "ping", "pong", "picks"
+PING_SECONDS = 2.0
+PEER_TIMEOUT = 4 * PING_SECONDS
+MAX_PEERS = 64
+MAX_QUEUED_PICKS = 10_000
+OLDEST_PICK = 60.0  # by then the login shows in its host's reports
+BATCH = 50  # picks, and landings, in a message; either kind takes about half a millisecond to apply
+
+
+@dataclass(slots=True)
+class Peer:
+    name: str
+    heard: float
+    serial: int  # of its latest message; a recording of an earlier one is ignored
+
+
+class Live:
+    def __init__(self, context: Context, landings: Landings, name: str) -> None:
+        self._context, self._clock, self._landings, self._name = context, context.clock, landings, name
+        self._peers: dict[bytes, Peer] = {}  # by origin; only an answer to our own ping makes one
+        self._picks: deque[tuple[str, int, float, bool]] = deque(maxlen=MAX_QUEUED_PICKS)
+        self._replies: deque[tuple[bytes, float]] = deque(maxlen=MAX_PEERS)
+        self._serial = 0
+        self._ping_due = 0.0
+
+    def note(self, request: Request, answer: Answer) -> None:
+        if request.failed and request.uid != NOBODY:
+            self._picks.append((request.failed[-1][:300], request.uid, self._clock.steady(), False))
+        if answer.host is not None:
+            self._picks.append((answer.host, request.uid, self._clock.steady(), True))
+
+    def peers(self) -> dict[bytes, Peer]:
+        recently = self._clock.steady() - PEER_TIMEOUT
+        return {origin: peer for origin, peer in self._peers.items() if peer.heard > recently}
+
+    def ping_soon(self) -> None:
+        self._ping_due = 0.0
+
+    def outgoing(self) -> Iterator[tuple[str, bytes]]:
+        """Each message that is due, with its kind."""
+        clock, landings = self._clock, self._landings
+        if clock.steady() >= self._ping_due:
+            self._ping_due = clock.steady() + PING_SECONDS
+            yield PING, self._pack(clock.steady())
+        while self._replies:
+            yield PONG, self._pack(*self._replies.popleft(), self._name)
+        for _ in range(MAX_QUEUED_PICKS // BATCH):  # an endless run of picks must not crowd out the pings
+            more = landings.stamp_changes(BATCH)
+            now = clock.steady()
+            picks = [self._picks.popleft() for _ in range(min(BATCH, len(self._picks)))]
+            keys = [
+                landings.unannounced.popitem(False)[0] for _ in range(min(BATCH, len(landings.unannounced)))
+            ]
+            aged = [
+                (host, uid, now - when, made) for host, uid, when, made in picks if now - when < OLDEST_PICK
+            ]
+            records = [(key, record) for key in keys if (record := landings.value(key))]
+            if aged or records:
+                yield PICKS, self._pack(aged, records)
+            if not more and max(len(picks), len(keys)) < BATCH:
+                return
+
+    def _pack(self, *fields: object) -> bytes:
+        self._serial += 1
+        return checks.pack(self._clock.origin, self._serial, self._clock.now(), fields)
+
+    def receive(self, kind: str, body: bytes) -> None:
+        origin, serial, sent, fields = checks.unpack(body, bytes, int, int, list)
+        peer = self._peers.get(origin)
+        if len(origin) != ORIGIN_BYTES:
+            raise checks.malformed("origin")
+        if origin == self._clock.origin or (peer is not None and serial <= peer.serial):
+            return
+        if kind == PING:
+            self._replies.append((origin, *checks.row(fields, float)))
+            if peer is None:
+                self._ping_due = min(self._ping_due, self._clock.steady() + 0.1)
+        elif kind == PONG:
+            asker, asked, name = checks.row(fields, bytes, float, str)
+            if asker == self._clock.origin and self._clock.measure(origin, asked, sent):
+                self._peers.pop(origin, None)
+                self._peers[origin] = Peer(name[:300], self._clock.steady(), serial)
+                if len(self._peers) > MAX_PEERS:
+                    del self._peers[next(iter(self._peers))]
+        elif kind == PICKS:
+            picks, records = checks.row(fields, list, list)
+            for record in records:
+                self._landings.merge(*checks.row(record, str, bytes))
+            if peer is not None:
+                peer.serial = serial
+                self._count(picks, self._clock.past(sent, origin))
+
+    def _count(self, picks: list[Any], sent: float) -> None:
+        balancer, now = self._context.balancer, self._clock.steady()
+        for pick in picks:
+            name, uid, age, made = checks.row(pick, str, int, float, bool)
+            if not (NOBODY <= uid <= MAX_UID and age >= 0):
+                raise checks.malformed("pick")
+            host, when = balancer.hosts.by_name.get(name), sent - age
+            if host is None or now - when > OLDEST_PICK:
+                continue
+            if not made:
+                balancer.pending.cancel(host.row, uid)
+            elif when > host.arrived - balancer.rules.pending_grace:  # or else the report has it already
+                balancer.pending.add(host.row, uid, when)

@@ -1,0 +1,212 @@
+"""The cluster as a part of ballastd: it keeps a connection to NATS, and says how that is going."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import random
+import socket
+import time
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import nats.errors
+
+from ballast.common.config import Config
+from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.names import printable
+from ballast.common.settings import DATA_PORT, KEY_FILE
+from ballast.common.settings.cluster import CLUSTER_URL
+from ballast.server.cluster.checks import Refused
+from ballast.server.cluster.clock import ORIGIN_BYTES, Clock
+from ballast.server.cluster.link import Broken, Link, describe
+from ballast.server.cluster.options import Options, read_options
+from ballast.server.cluster.replica import Replica
+from ballast.server.cluster.seal import Sealer
+from ballast.server.cluster.sync import DAY, Sync
+from ballast.server.log import ERROR, NOTICE, WARNING
+from ballast.server.parts import Part
+
+if TYPE_CHECKING:
+    from ballast.server.service import Service
+
+PART = "cluster"
+RETRY_SECONDS, LONGEST_RETRY = 0.1, 2.0
+WATCH_SECONDS = 0.1
+FAREWELL_SECONDS = 2.0  # how long a server that is stopping tries to send what waits
+TROUBLE_SECONDS = 30.0  # how long a refused or unsent message shows as a fault
+TOLERATED_SKEW = 5.0
+
+
+def check(config: Config) -> list[Diagnostic]:
+    warnings = read_options(config).warnings
+    if not os.path.lexists(config.get(KEY_FILE)):
+        warnings.append(_unsealed(config))
+    return warnings
+
+
+def prepare(config: Config, activated: list[socket.socket]) -> Part:
+    return Cluster(read_options(config), f"{socket.gethostname()}:{config.get(DATA_PORT)[1]}")
+
+
+def _unsealed(config: Config) -> Diagnostic:
+    message = "there is no key file, so whoever can publish to NATS can forge reports, drains and history"
+    hint = "run `ballastctl keygen`, and copy the key to every server and agent"
+    return Diagnostic("warning", message, hint, Place(config.path))
+
+
+class Cluster(Part):
+    def __init__(self, options: Options, name: str) -> None:
+        self._options, self._name = options, name
+        self._sync: Sync | None = None
+        self._url = ""
+        self._outage = "connecting to NATS"  # why there is no connection; empty while there is one
+        self._trouble, self._trouble_until = "", 0.0
+        self._refused: Counter[str] = Counter()
+
+    async def start(self, service: Service) -> None:
+        self._service, self._log = service, service.log
+        logging.getLogger("nats").disabled = True
+        logging.getLogger("nats.aio.client").disabled = True  # it would write tracebacks to standard error
+        self._replica = Replica(
+            service.balancer,
+            Clock(os.urandom(ORIGIN_BYTES), time.monotonic, time.time),
+            lambda key, value: service.journal.put_extra(PART, key, value),
+            self._name,
+            self._options.max_sessions,
+        )
+        try:
+            self._replica.attach(service.journal.extras.pop(PART, {}))
+        except BallastError as error:
+            raise BallastError(error.message, error.hint, Place(service.saver.path)) from None
+        for warning in self._options.warnings + ([] if service.access.keys else [_unsealed(service.config)]):
+            self._log.write(WARNING, str(warning))
+        self._tasks = [asyncio.create_task(self._stay_connected()), asyncio.create_task(self._keep_house())]
+
+    def reload(self, config: Config) -> None:
+        if config.entry(CLUSTER_URL) is None:  # leaving the cluster takes a restart, as the server says
+            return
+        self._options = read_options(config, self._options)
+        self._replica.sessions.limit = self._options.max_sessions
+        for warning in self._options.warnings:
+            self._log.write(WARNING, str(warning))
+
+    async def stop(self) -> None:
+        deadline = time.monotonic() + FAREWELL_SECONDS
+        while self._sync and self._sync.caught_up and self._backlog() and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+        while self._replica.landings.stamp_changes(1000):
+            pass
+
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(WATCH_SECONDS)
+            self._replica.reports.follow_rules()
+            while self._replica.landings.stamp_changes(50):  # connected or not, each needs its true time
+                await asyncio.sleep(0.001)
+
+    async def _stay_connected(self) -> None:
+        turn, failures = random.randrange(1000), 0
+        while True:
+            turn += 1
+            options, started = self._options, time.monotonic()
+            self._url, link = options.urls[turn % len(options.urls)], Link(options)
+            try:
+                await self._use(link, options)
+            except* (Broken, nats.errors.Error, OSError) as errors:
+                self._note_outage(errors)
+            except* Exception as errors:  # sharing must outlive even a fault of ours
+                self._log.fault(
+                    "internal faults", f"internal fault in the cluster: {errors.exceptions!r}", ERROR
+                )
+                self._note_outage(errors)
+            finally:
+                self._sync = None
+                await link.close()
+            failures = 0 if time.monotonic() - started > 30 else min(failures + 1, 10)
+            await asyncio.sleep(min(RETRY_SECONDS * 1.5**failures, LONGEST_RETRY) * random.uniform(0.5, 1))
+
+    async def _use(self, link: Link, options: Options) -> None:
+        """Returns when the streams should be read afresh: daily, and after a change of keys or settings."""
+        await link.connect(self._url, self._name)
+        sealer = Sealer(self._keys())
+        sync = self._sync = Sync(
+            link, self._replica, sealer, options.name, self._on_refusal, self._on_oversize
+        )
+        until = time.monotonic() + DAY * random.uniform(0.5, 1)
+        async with asyncio.TaskGroup() as tasks:
+            running = tasks.create_task(sync.run())
+            while time.monotonic() < until and options == self._options and sealer.keys == self._keys():
+                if self._outage and sync.connected:
+                    self._outage = ""
+                    self._log.write(NOTICE, f"sharing through NATS at {self._url}")
+                await asyncio.sleep(WATCH_SECONDS)
+            running.cancel()
+
+    def _keys(self) -> list[bytes]:
+        return list(self._service.access.keys.values())
+
+    def _note_outage(self, error: BaseException) -> None:
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        cause = str(error) if isinstance(error, Broken) else describe(error)
+        self._outage = printable(f"cut off from NATS at {self._url}: {cause}", 500)
+        self._log.fault("NATS outages", f"{self._outage}; picks go on from what this server knows")
+
+    def _on_refusal(self, refusal: Refused, is_news: bool) -> None:
+        self._refused[refusal.cause] += 1
+        if is_news:  # a stream keeps old messages, such as those from before a change of key
+            self._note_trouble(f"refused a message from NATS: {refusal}", f"NATS refusals: {refusal.cause}")
+
+    def _on_oversize(self, key: str, size: int) -> None:
+        message = f"cannot share the {size} bytes of {key} (hint: raise max_payload in NATS to 4MB)"
+        self._note_trouble(message, "oversize reports")
+
+    def _note_trouble(self, message: str, kind: str) -> None:
+        self._trouble, self._trouble_until = printable(message, 500), time.monotonic() + TROUBLE_SECONDS
+        self._log.fault(kind, message)
+
+    def _backlog(self) -> int:
+        return self._replica.backlog() + (self._sync.in_flight if self._sync else 0)
+
+    def status(self) -> dict[str, Any]:
+        connected, caught_up = (
+            bool(self._sync and self._sync.connected),
+            bool(self._sync and self._sync.caught_up),
+        )
+        peers = [
+            {"name": printable(peer.name), "clock_ahead": round(self._replica.clock.ahead(origin), 3)}
+            for origin, peer in self._replica.live.peers().items()
+        ]
+        backlog, others = self._backlog(), f"{len(peers)} other server{'' if len(peers) == 1 else 's'}"
+        if connected:
+            summary = f"{'in step' if caught_up else 'catching up'} through {self._url}, with {others}"
+        else:
+            summary = "not connected to NATS"
+        return {
+            "summary": summary + (f"; {backlog} to send" if backlog else ""),
+            "fault": self._fault(connected, peers),
+            "connected": connected,
+            "caught_up": caught_up,
+            "backlog": backlog,
+            "url": self._url,
+            "peers": sorted(peers, key=str),
+            "refused": dict(self._refused),
+        }
+
+    def _fault(self, connected: bool, peers: list[dict[str, Any]]) -> str | None:
+        if self._outage and not connected:
+            return self._outage
+        if time.monotonic() < self._trouble_until:
+            return self._trouble
+        for peer in peers:
+            if abs(ahead := peer["clock_ahead"]) > TOLERATED_SKEW:
+                side = "ahead of" if ahead > 0 else "behind"
+                return (
+                    f"the clock of {peer['name']} is {abs(ahead):.0f} s {side} ours (hint: run NTP on both)"
+                )
+        return None
