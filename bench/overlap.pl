@@ -25,5 +25,5 @@ while (<STDIN>) {
     my ($repeats, @request) = map { 0 + $_ } split;
     my ($start, @values) = now;
     @values = map { $policy->(@$_, @request) } @hosts for 1 .. $repeats;
-    printf "%.9f %.17g\n", (now - $start) / $repeats, (sort { $a <=> $b } @values)[0];
+    printf "%.9f %.17g\n", (now() - $start) / $repeats, (sort { $a <=> $b } @values)[0];
 }
