@@ -16,6 +16,7 @@ from ballast.common.text import read_text
 DEFAULT_PORT = 8006
 TOKEN_VARIABLE = "BALLAST_PROXMOX_TOKEN"
 _TOKEN = re.compile(r"(?:PVEAPIToken=)?([!-~]+@[\w.-]+![\w.-]+)=([!-~]+)", re.ASCII)
+_BARE_SECRET = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _TOKEN_FORM = "USER@REALM!TOKENID=SECRET"
 
 
@@ -37,7 +38,7 @@ def load_token(path: str | None) -> Token:
                 "there is no API token",
                 f"put {_TOKEN_FORM} in a file and give --token-file, or set {TOKEN_VARIABLE}",
             )
-    elif _TOKEN.fullmatch(path):
+    elif _TOKEN.fullmatch(path) or _BARE_SECRET.fullmatch(path):
         raise BallastError(
             "a token was given in place of a file's name",
             "put it in a file that only you can read; others may have seen this one, so replace it",

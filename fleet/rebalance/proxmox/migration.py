@@ -67,6 +67,11 @@ class Refused(Exception):
     """The migration did not start."""
 
 
+def _refusal(error: ApiError) -> Exception:
+    """That the API is gone, or the token void, is no fault of the guest's."""
+    return error if error.status in (0, 401) else Refused(error.cause)
+
+
 def _succeeded(exit_status: object) -> bool:
     return exit_status == "OK" or str(exit_status).startswith("WARNINGS")
 
@@ -118,15 +123,13 @@ class Migrator:
             answer = self._check(snapshot, moves[0], rows)
             form = self._form(moves[0], guests[0], rows[0], answer)
         except ApiError as error:
-            if not error.status:
-                raise  # the API is gone, which is no fault of this guest's
-            raise Refused(error.cause) from None
+            raise _refusal(error) from None
         since, task = int(self.api.server_time) - 1, None
         try:
             task = Task.parse(self.api.post(guest_path(rows[0], "migrate"), form))
         except ApiError as error:
             if not error.maybe_done:
-                raise Refused(error.cause) from None
+                raise _refusal(error) from None
         transfers = [
             Transfer(
                 move, guest, row.get("status") != "stopped", self.clock.now(), task.started if task else since

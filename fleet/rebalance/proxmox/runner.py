@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import secrets
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -13,7 +14,7 @@ from ballast.common.errors import BallastError
 from ballast.fleet.rebalance.checker import placement_faults, plan_faults
 from ballast.fleet.rebalance.model import Cluster, listing
 from ballast.fleet.rebalance.planner import plan as make_plan
-from ballast.fleet.rebalance.proxmox.api import Api
+from ballast.fleet.rebalance.proxmox.api import Api, ApiError
 from ballast.fleet.rebalance.proxmox.guards import Interrupts
 from ballast.fleet.rebalance.proxmox.migration import Clock, Migrator, Refused, Transfer, migrations_under_way
 from ballast.fleet.rebalance.proxmox.runlog import FORMAT_VERSION, Record
@@ -23,6 +24,7 @@ from ballast.fleet.rebalance.proxmox.survey import require_rights, survey_again,
 from ballast.fleet.rebalance.result import Move, Plan, Step
 
 REFRESH_SECONDS = 10  # how old Proxmox's figures can be
+MAX_DOUBLINGS = 5  # of retry_after; each try at a guest that keeps failing makes others move to suit it
 
 
 class Outcome(StrEnum):
@@ -82,6 +84,7 @@ class Runner:
         self.interrupts = Interrupts()
         self.migrator = Migrator(api, site.migration, self.clock)
         self.pinned: dict[int, _Pinned] = {}
+        self.strikes: Counter[int] = Counter()  # failures in a row
         self.run_id = ""
         self.arrived = self.failed = 0
         self.in_flight: list[str] = []
@@ -209,17 +212,23 @@ class Runner:
     def run_step(self, snapshot: Snapshot, step: Step, number: int) -> bool:
         failed_before = self.failed
         transfers: list[Transfer] = []
-        for leader in (move for move in step if move.follows is None):
-            if not self.interrupts.requested:
+        try:
+            for leader in (move for move in step if move.follows is None):
                 group = [leader, *(move for move in step if move.follows == leader.guest)]
                 transfers += self.start(snapshot, group, number)
-            if self.failed > failed_before:
-                break  # the others may count on this one, as in a swap
+                if self.failed > failed_before:
+                    break  # the others may count on this one, as in a swap
+        except ApiError:
+            self.await_arrivals(transfers, number)
+            raise
+        self.await_arrivals(transfers, number)
+        return self.failed == failed_before
+
+    def await_arrivals(self, transfers: list[Transfer], number: int) -> None:
         for transfer in self.migrator.watch(transfers):
             self.in_flight.remove(transfer.move.guest)
             seconds = round(self.clock.now() - transfer.began, 1)
             self.finish(transfer.move, transfer.vmid, number, transfer.error, seconds)
-        return self.failed == failed_before
 
     def start(self, snapshot: Snapshot, group: list[Move], number: int) -> list[Transfer]:
         try:
@@ -237,8 +246,11 @@ class Runner:
         fields = {"step": number, "vmid": vmid, **move.as_json(), "seconds": seconds}
         if error:
             self.failed += 1
-            self.pinned[vmid] = _Pinned(self.clock.now() + self.site.migration.retry_after, error)
+            span = self.site.migration.retry_after * 2 ** min(self.strikes[vmid], MAX_DOUBLINGS)
+            self.pinned[vmid] = _Pinned(self.clock.now() + span, error)
+            self.strikes[vmid] += 1
             self.log("failed", **fields, error=error)
         else:
             self.arrived += 1
+            del self.strikes[vmid]
             self.log("arrived", **fields)

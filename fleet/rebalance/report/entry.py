@@ -45,6 +45,7 @@ class Attempt:
 class Event:
     time: str
     text: str
+    tone: str
 
 
 @dataclass

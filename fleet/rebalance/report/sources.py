@@ -23,6 +23,8 @@ MAX_FILES = 10_000
 MAX_WARNINGS = 10  # for one log
 _TONES = {"nothing_to_do": "", "planned": "info", "applied": "good", "partial": "warn", "interrupted": "warn"}
 
+_EVENT_TONES = {"plan": "info", "failed": "bad", "changed": "warn", "waiting": "warn"}
+
 Tell = Callable[[Diagnostic], None]
 
 
@@ -147,11 +149,11 @@ class _Run:
                 entry.verdict = OUTCOMES.get(record["outcome"], str(record["outcome"]))
                 entry.problem = text if entry.tone in ("warn", "bad") else ""
         if text:
-            entry.events.append(Event(f"{when:%H:%M:%S}", text))
+            entry.events.append(Event(f"{when:%H:%M:%S}", text, _EVENT_TONES.get(record["event"], "")))
 
     def add_plan(self, record: Record) -> None:
         containers = frozenset(name for name, guest in record["guests"].items() if guest["type"] == "ct")
-        pinned = (f"{name} is pinned, as {reason}" for name, reason in record["pinned"].items())
+        pinned = (f"{name} is pinned, because {reason}" for name, reason in record["pinned"].items())
         warnings = (*map(str, record["warnings"]), *pinned)
         applied = self.entry.arrived is not None
         self.entry.attempts.append(Attempt(_read_plan(record["plan"]), containers, warnings, applied))

@@ -1,11 +1,12 @@
 // Draws a preview: the recommendations, the nodes, and one guest's targets.
 
 import { el } from "./ballast.js";
-import { $, capital } from "./dom.js";
+import { $ } from "./dom.js";
 
 const TONES = { maintenance: "info", "anti-affinity": "warn", overload: "bad", offline: "bad" };
 const figure = (value) => value.toLocaleString("en", { maximumFractionDigits: 1 });
 const whole = (value) => String(Math.round(value));
+const count = (number, noun) => `${figure(number)} ${noun}${number === 1 ? "" : "s"}`;
 const badge = (text) => el("span", { class: `badge ${TONES[text] ?? ""}` }, text);
 const fill = (id, rows) => $(id).tBodies[0].replaceChildren(...rows);
 
@@ -35,7 +36,7 @@ function stats(view, limits) {
   const containers = guests.filter((guest) => guest.type === "ct").length;
   $("stats").replaceChildren(
     stat("Cluster", view.name, `${online.length} of ${view.nodes.length} nodes online`),
-    stat("Guests", figure(guests.length), `${containers} in containers`),
+    stat("Guests", figure(guests.length), `${count(guests.length - containers, "VM")}, ${count(containers, "container")}`),
     stat("Overloaded nodes", String(overloaded("before")), `${overloaded("after")} after these moves`),
     stat("Recommended moves", String(view.recommendations.length), "by penalty"),
   );
@@ -97,7 +98,7 @@ export function draw(view, limits, choose) {
   stats(view, limits);
   const stale = view.stale ? [`These figures are old, because the last reading failed: ${view.stale}`] : [];
   notices("warnings", [...stale, ...view.warnings], "warn");
-  notices("notes", view.notes.map((note) => (note.startsWith("still") ? capital(note) : note)), "info");
+  notices("notes", view.notes, "info");
   fill("recommendations", view.recommendations.map((entry) => recommendationRow(entry, view, choose)));
   $("recommendations").hidden = !view.recommendations.length;
   $("nothing").hidden = view.recommendations.length > 0;

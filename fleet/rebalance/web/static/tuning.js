@@ -5,14 +5,14 @@ import { $, ask, capital } from "./dom.js";
 
 const PERIODS = { current: "Now", day: "Last day", week: "Last week" };
 const LABELS = {
-  cpu_threshold: "CPU from %",
-  cpu_weight: "CPU, a point",
-  cpu_overload: "CPU overload %",
-  memory_threshold: "RAM from %",
-  memory_weight: "RAM, a point",
-  memory_overload: "RAM overload %",
-  iowait_threshold: "I/O wait from %",
-  iowait_weight: "I/O wait, a point",
+  cpu_threshold: "CPU above, %",
+  cpu_weight: "CPU weight",
+  cpu_overload: "CPU overload, %",
+  memory_threshold: "RAM above, %",
+  memory_weight: "RAM weight",
+  memory_overload: "RAM overload, %",
+  iowait_threshold: "I/O wait above, %",
+  iowait_weight: "I/O wait weight",
   guest_weight: "Each guest",
   maintenance_weight: "Maintenance",
   storage_weight: "No storage",
@@ -20,6 +20,7 @@ const LABELS = {
   source_weight: "Source node",
 };
 const has = Object.hasOwn;
+const breakable = (name) => name.split(/(?<=_)/).flatMap((part) => [part, el("wbr")]);
 
 export class Tuning {
   constructor(onChange) {
@@ -77,7 +78,7 @@ export class Tuning {
     return el(
       "div",
       { class: "setting" },
-      el("label", { class: "field", title: name }, el("span", {}, label), control),
+      el("label", { class: "field", title: name }, el("span", {}, ...breakable(label)), control),
       own && el("button", { type: "button", class: "remove", "aria-label": `Remove ${name}`, onclick: remove }, "×"),
     );
   }

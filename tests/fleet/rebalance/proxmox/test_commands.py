@@ -1,0 +1,155 @@
+"""The installed command against the mock, over TLS and in real time."""
+
+import contextlib
+import json
+import signal
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+
+from ballast.common.errors import BallastError
+from ballast.fleet.rebalance.proxmox.runlog import LogFile, read_log
+from tests.common.web.certificates import make_certificate
+from tests.fleet.rebalance.proxmox.mock_cluster import MockCluster
+from tests.fleet.rebalance.proxmox.mock_server import SECRET, TOKEN, MockServer
+from tests.support import BIN, run, wait_for
+
+RECORD = {"version": 1, "time": "2026-01-01T00:00:00.000Z", "run": "r", "event": "start"}
+
+
+@pytest.fixture
+def site(tmp_path):
+    pve = MockCluster()
+    for name in "AB":
+        pve.add_node(name)
+    for vmid in range(100, 104):
+        pve.add_guest(vmid, "A", 8, seconds=0.1)
+    (tmp_path / "token").write_text(TOKEN)
+    (tmp_path / "token").chmod(0o600)
+    with MockServer(pve, make_certificate(tmp_path)) as server:
+        (config := tmp_path / "site.yaml").write_text(
+            f"url: {server.url}\ntoken_file: token\nca_file: server.crt\nlock_file: lock\n"
+            "migration: {poll_interval: 0.05}\n"
+        )
+        yield SimpleNamespace(pve=pve, server=server, config=config, log=tmp_path / "log.jsonl")
+
+
+def rebalance(site, command, *args):
+    done = run("ballastctl", "rebalance", command, "-c", site.config, *args)
+    assert SECRET not in done.stdout + done.stderr
+    return done
+
+
+def logged(site):
+    return [record for _, record in read_log(str(site.log), [])] if site.log.exists() else []
+
+
+@contextlib.contextmanager
+def background(site, *args):
+    command = [BIN / "ballastctl", "rebalance", "run", "-c", site.config, "--log", site.log, *args]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def hold_migrations(site):
+    for guest in site.pve.guests.values():
+        guest.seconds = 10**6
+
+
+def release_migrations(site):
+    with site.server.lock:
+        site.pve.agenda = [(site.pve.now(), action) for _, action in site.pve.agenda]
+        for guest in site.pve.guests.values():
+            guest.seconds = 0.1
+
+
+def test_a_snapshot_can_be_planned(site):
+    snapshot = rebalance(site, "snapshot")
+    assert (snapshot.returncode, snapshot.stderr) == (0, "Read 2 nodes and 4 guests.\n")
+    plan = run("ballastctl", "rebalance", "plan", "-", "--json", input=snapshot.stdout)
+    assert (json.loads(plan.stdout)["moves"], plan.stderr) == (2, "")
+
+
+def test_a_failed_snapshot_keeps_the_old_file(site, tmp_path):
+    (output := tmp_path / "cluster.yaml").write_text("old")
+    site.pve.rights.remove("VM.Audit")
+    done = rebalance(site, "snapshot", "-o", output)
+    assert (done.returncode, output.read_text()) == (1, "old")
+    assert "lacks VM.Audit" in done.stderr
+
+
+def test_a_run_is_a_shadow_by_default_and_logs_to_a_pipe(site):
+    done = rebalance(site, "run")
+    assert [json.loads(line)["event"] for line in done.stdout.splitlines()] == ["start", "plan", "end"]
+    assert "run again with --apply" in done.stderr
+    assert (done.returncode, site.pve.posts) == (0, [])
+
+
+def test_an_evacuation_is_applied_and_logged(site):
+    site.pve.guests[103].fails_with = "no space\x1b[2J"
+    done = rebalance(site, "run", "--apply", "--evacuate", "A", "--log", site.log)
+    assert (done.returncode, site.pve.placement) == (1, {100: "B", 101: "B", 102: "B", 103: "A"})
+    assert done.stdout.endswith("Applied in part (3 arrived, 1 failed)\n")
+    assert "\x1b" not in done.stdout
+    assert logged(site)[-1]["outcome"] == "partial"
+    assert SECRET not in site.log.read_text()
+
+
+def test_a_second_run_is_refused_and_a_signal_stops_the_first_after_its_step(site):
+    hold_migrations(site)
+    with background(site, "--apply") as first:
+        wait_for(lambda: site.pve.posts, 120)
+        second = rebalance(site, "run", "--apply")
+        assert (second.returncode, second.stdout) == (1, "")
+        assert "another rebalance run holds this lock" in second.stderr
+        first.send_signal(signal.SIGTERM)
+        assert first.stderr.readline().startswith("Stopping after this step.")
+        release_migrations(site)
+        assert first.wait(60) == 130
+    assert [record["event"] for record in logged(site)][-3:] == ["migrating", "arrived", "end"]
+    assert len(site.pve.posts) == 1
+
+
+def test_after_a_kill_the_next_run_waits_and_then_finishes_the_job(site):
+    hold_migrations(site)
+    with background(site, "--apply"):
+        wait_for(lambda: site.pve.posts, 120)
+    with background(site, "--apply") as second:
+        wait_for(lambda: logged(site)[-1]["event"] == "waiting", 120)
+        release_migrations(site)
+        assert second.wait(120) == 0
+    assert (sorted(site.pve.placement.values()), site.pve.most_at_once) == (["A", "A", "B", "B"], 1)
+
+
+def test_an_interval_run_follows_a_rotated_log_and_stops_cleanly(site):
+    with background(site, "--interval", "0.1") as process:
+        wait_for(lambda: len(logged(site)) > 3, 120)
+        site.log.rename(site.log.with_suffix(".1"))
+        wait_for(lambda: len(logged(site)) > 3, 120)
+        process.terminate()
+        assert (process.wait(60), process.stderr.read()) == (0, "")
+
+
+def test_bad_usage():
+    for args in (["snapshot"], ["snapshot", "--url", "ftp://x"], ["run", "--interval", "0"], ["serve"]):
+        assert run("ballastctl", "rebalance", *args).returncode == 2
+
+
+@pytest.mark.parametrize("text", ["nodes: {}\n", '{"version":2}\n', json.dumps(RECORD) + '\n{"version":2}\n'])
+def test_the_log_is_not_added_to_a_newer_one_or_to_another_file(tmp_path, text):
+    (path := tmp_path / "log").write_text(text)
+    with pytest.raises(BallastError, match=r"version 2 of the log|not a rebalance log"):
+        LogFile(str(path))
+    assert path.read_text() == text
+
+
+def test_a_torn_line_does_not_spoil_the_next(tmp_path):
+    (path := tmp_path / "log").write_text('{"version":1,"ti')
+    LogFile(str(path)).write(RECORD)
+    warnings = []
+    assert [record for _, record in read_log(str(path), warnings)] == [RECORD]
+    assert [warning.place.line for warning in warnings] == [1]
