@@ -43,17 +43,17 @@ def copy_database(path: str, target: str) -> dict[str, int]:
 
 
 def _check_target(path: str, target: str) -> None:
-    live = [os.path.realpath(path) + suffix for suffix in ("", "-wal", "-shm", ".lock", ".sock")]
+    live = [os.path.realpath(path) + suffix for suffix in ("", *store.SIDE_FILES, ".lock", ".sock")]
     if os.path.realpath(target) in live:
         raise BallastError("that is a file of the live database", "name another FILE", Place(target))
     if not os.path.lexists(target):
         return
     try:
-        if not os.path.isfile(target):
-            raise BallastError("not a file")
+        if not os.path.isfile(target) or store.is_live(target):
+            raise BallastError("not a backup")
         if earlier := store.open_to_read(target):
             earlier.close()
-    except BallastError:
+    except (BallastError, OSError):
         raise BallastError(
             "something other than a backup is there", "name another FILE", Place(target)
         ) from None

@@ -7,39 +7,86 @@ import contextlib
 import json
 import os
 import socket
+import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ballast.common.errors import BallastError, Place
+from ballast.server import store
 from ballast.server.remote import ANSWER_SECONDS, CONTROL_VERSION, MAX_COMMAND_BYTES, socket_address
 from ballast.server.slices import encode_json
+
+KEEP_SECONDS = 1.0
 
 Handler = Callable[..., Awaitable[Any]]
 
 
-async def serve_control(database: str, handle: Handler) -> asyncio.Server:
-    """Call with the database locked: a socket that is already there can then only be a dead server's."""
-    listener = socket.socket(socket.AF_UNIX)
-    try:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(database + ".sock")
-        os.fchmod(listener.fileno(), 0o600)  # before it has a name, so that it is never open to others
-        with socket_address(database) as address:
-            listener.bind(address)
-    except OSError as error:
-        listener.close()
-        hint = "make its folder writable for the server's user"
-        raise BallastError(
-            f"cannot make the administration socket: {error}", hint, Place(database + ".sock")
-        ) from None
+class ControlSocket:
+    """A thread keeps the socket's file in place, since on a stuck disk any step of that may never return."""
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(self, database: str, handle: Handler) -> None:
+        self._database, self._path = database, database + ".sock"
+        self._handle = handle
+        self._loop = asyncio.get_running_loop()
+        self._server: asyncio.Server | None = None
+        self._closed = threading.Event()
+        self._keeper = threading.Thread(target=self._keep, name="control", daemon=True)
+
+    async def start(self) -> None:
+        try:
+            await self._serve(self._bind())
+        except OSError as error:
+            if error.errno not in store.PASSING and not store.is_read_only(self._database):
+                hint = "make its folder writable for the server's user"
+                message = f"cannot make the administration socket: {error.strerror or error}"
+                raise BallastError(message, hint, Place(self._path)) from None
+        self._keeper.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        if self._server is not None:
+            self._server.close()
+        self._keeper.join(KEEP_SECONDS)
+
+    def _keep(self) -> None:
+        while not self._closed.wait(KEEP_SECONDS):
+            if self._server is None or not os.path.lexists(self._path):
+                with contextlib.suppress(OSError):
+                    asyncio.run_coroutine_threadsafe(self._serve(self._bind()), self._loop)
+        with contextlib.suppress(OSError):
+            os.unlink(self._path)
+
+    def _bind(self) -> socket.socket:
+        listener = socket.socket(socket.AF_UNIX)
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(self._path)
+            os.fchmod(listener.fileno(), 0o600)  # before it has a name, so that it is never open to others
+            with socket_address(self._database) as address:
+                listener.bind(address)
+            listener.listen()
+        except OSError:
+            listener.close()
+            raise
+        return listener
+
+    async def _serve(self, listener: socket.socket) -> None:
+        if self._server is not None:
+            self._server.close()
+        self._server = await asyncio.start_unix_server(self._converse, sock=listener, limit=MAX_COMMAND_BYTES)
+
+    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.LimitOverrunError, EOFError):
             line = await asyncio.wait_for(reader.readuntil(), ANSWER_SECONDS)
-            writer.write(await _answer(line, handle) + b"\n")
+            writer.write(await _answer(line, self._handle) + b"\n")
             await asyncio.wait_for(writer.drain(), ANSWER_SECONDS)
 
-    return await asyncio.start_unix_server(converse, sock=listener, limit=MAX_COMMAND_BYTES)
+
+async def serve_control(database: str, handle: Handler) -> ControlSocket:
+    """Call with the database locked: a socket that is already there can then only be a dead server's."""
+    control = ControlSocket(database, handle)
+    await control.start()
+    return control
 
 
 async def _answer(line: bytes, handle: Handler) -> bytes:

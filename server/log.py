@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import socket
 import syslog
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.names import printable
 from ballast.common.privileges import Identity
 from ballast.common.settings import server as keys
+from ballast.server.store import PASSING
 
 ERROR, WARNING, NOTICE, INFO, DEBUG = range(5)
 _PRIORITIES = (syslog.LOG_ERR, syslog.LOG_WARNING, syslog.LOG_NOTICE, syslog.LOG_INFO, syslog.LOG_DEBUG)
 _LABELS = ("error: ", "warning: ", "", "", "")
+_OMITTED = "lines left out of the log: "
 
 MAX_QUEUED = 50_000
 BATCH_SECONDS = 0.02
@@ -50,11 +55,12 @@ class Log:
         self._foreground = foreground
         self._descriptor: int | None = 2  # None for syslog
         self._prefix = ""  # after the time, on each line of a file
-        self._retired: deque[int] = deque()  # files that only the writing thread may close
+        self._chores: deque[Callable[[], None]] = deque()  # these would wait for a write that is stuck
         self._routine = Allowance(1, 1)
         self._faults: dict[str, Allowance] = {}
         self._queue: deque[tuple[int, str]] = deque()
-        self._dropped = 0
+        self._dropped = self._unwritten = 0
+        self._mid_line = False
         self._wake = threading.Event()
         self._closing = False
         self._thread = threading.Thread(target=self._write_forever, name="log", daemon=True)
@@ -68,20 +74,34 @@ class Log:
         )
         path = config.find(keys.LOG_FILE)
         descriptor, prefix = None, ""
+        if path is not None and path != "Sys::Syslog":
+            try:
+                descriptor = _open_file(path, owner)
+                prefix = f" {socket.gethostname().partition('.')[0]} {ident}[{os.getpid()}]: "
+            except OSError as error:
+                self._do_without(config, path, error)
+                path = None
         if path == "Sys::Syslog" or (path is None and not self._foreground):
             options = {getattr(syslog, f"LOG_{name.upper()}", 0) for name in config.get(keys.SYSLOG_LOGOPT)}
-            syslog.openlog(
-                ident, sum(options), getattr(syslog, f"LOG_{config.get(keys.SYSLOG_FACILITY).upper()}")
-            )
+            facility = getattr(syslog, f"LOG_{config.get(keys.SYSLOG_FACILITY).upper()}")
+            self._chores.append(partial(syslog.openlog, ident, sum(options), facility))
         elif path is None:
             descriptor = 2
-        else:
-            descriptor = _open_file(config, path, owner)
-            prefix = f" {socket.gethostname().partition('.')[0]} {ident}[{os.getpid()}]: "
         earlier, self._descriptor, self._prefix = self._descriptor, descriptor, prefix
-        if earlier not in (None, 2):
-            self._retired.append(earlier)
+        if earlier is not None and earlier != 2:
+            self._chores.append(partial(os.close, earlier))
+        refused = self._routine.refused
         self.level, self._routine = level, Allowance(rate, rate * 60)
+        self._routine.refused = refused
+
+    def _do_without(self, config: Config, path: str, error: OSError) -> None:
+        """A full or read-only disk must not keep the server from starting. Anything else is raised."""
+        passing = error.errno in PASSING and (error.errno != errno.EROFS or os.path.exists(path))
+        message = f"cannot open {path}: {error.strerror}"
+        if self._thread.is_alive() or not passing:
+            hint = "make it writable for the server's user, or change log_file"
+            raise BallastError(message, hint, config.place(keys.LOG_FILE)) from None
+        self.write(ERROR, f"{message}; logging here until a reload")
 
     def start(self) -> None:
         self._thread.start()
@@ -118,7 +138,7 @@ class Log:
             allowance.refused = 0
         self._dropped = 0
         if omitted := ", ".join(f"{count} ({kind})" for kind, count in counts.items() if count):
-            self.write(WARNING, f"lines left out of the log: {omitted}")
+            self.write(WARNING, _OMITTED + omitted)
 
     def close(self) -> None:
         self.tell_omissions()
@@ -132,9 +152,11 @@ class Log:
             if not self._closing:
                 self._wake.wait()
                 self._wake.clear()
-            while self._retired:
-                os.close(self._retired.popleft())
-            self._emit([self._queue.popleft() for _ in range(len(self._queue))])
+            batch = [self._queue.popleft() for _ in range(len(self._queue))]
+            while self._chores:
+                with contextlib.suppress(OSError):
+                    self._chores.popleft()()
+            self._emit(batch)
             if not self._closing:
                 self._wake.set()  # so that no pick pays for waking this thread while it rests
                 time.sleep(BATCH_SECONDS)
@@ -150,26 +172,31 @@ class Log:
             return
         if prefix:
             prefix = datetime.now().astimezone().isoformat(timespec="seconds") + prefix
-        data = "".join(
-            [f"{prefix}{_LABELS[level]}{printable(message)}\n" for level, message in batch]
-        ).encode()
+        lines = [f"{prefix}{_LABELS[level]}{printable(message)}\n" for level, message in batch]
+        if self._unwritten:  # say so first, and on a line of its own
+            notice = f"{prefix}{_LABELS[WARNING]}{_OMITTED}{self._unwritten} (the log could not be written)\n"
+            if self._put(descriptor, "\n" * self._mid_line + notice):
+                self._unwritten += len(lines)
+                return
+        self._unwritten = self._put(descriptor, "".join(lines))
+
+    def _put(self, descriptor: int, text: str) -> int:
+        """Returns how many lines could not be written."""
+        data = text.encode()
         with contextlib.suppress(OSError):  # a full disk must not end the thread
             while data:
-                data = data[os.write(descriptor, data) :]
+                written = os.write(descriptor, data)
+                self._mid_line, data = data[written - 1 : written] != b"\n", data[written:]
+        return data.count(b"\n")
 
 
-def _open_file(config: Config, path: str, owner: Identity | None) -> int:
-    flags = os.O_WRONLY | os.O_APPEND
+def _open_file(path: str, owner: Identity | None) -> int:
+    flags = os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK  # a pipe with no reader would block the opening
     try:
-        try:
-            descriptor = os.open(path, flags | os.O_CREAT | os.O_EXCL, 0o640)
-        except FileExistsError:
-            return os.open(path, flags)
+        descriptor = os.open(path, flags | os.O_CREAT | os.O_EXCL, 0o640)
         if owner is not None:
             os.fchown(descriptor, owner.uid, owner.gid)
-        return descriptor
-    except OSError as error:
-        hint = "make it writable for the server's user, or change log_file"
-        raise BallastError(
-            f"cannot open {path}: {error.strerror}", hint, config.place(keys.LOG_FILE)
-        ) from None
+    except FileExistsError:
+        descriptor = os.open(path, flags)
+    os.set_blocking(descriptor, True)
+    return descriptor

@@ -17,9 +17,7 @@ from ballast.common.settings.server import DATA_DB
 CONTROL_VERSION = 1
 MAX_COMMAND_BYTES = 256 << 20  # an import of a million users
 ANSWER_SECONDS = 120
-HANDOVER_SECONDS = (
-    30  # how long a server that is starting or stopping may hold the database without its socket
-)
+HANDOVER_SECONDS = 30  # how long a starting or stopping server may hold the database without its socket
 
 
 class NotRunningError(BallastError):
@@ -69,6 +67,12 @@ def ask_server(config: Config, command: str, **arguments: Any) -> Any:
             with socket_address(database) as address:
                 connection.connect(address)
         except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
+            if _runs_on_read_only_disk(database):
+                raise BallastError(
+                    "ballastd is running, but its disk is read-only, so it takes no commands and saves nothing",
+                    "picks go on from memory; make the disk writable, and the server recovers by itself",
+                    place,
+                ) from None
             raise NotRunningError(
                 "ballastd is not running", "start it, or check -c and data_db", place
             ) from None
@@ -86,3 +90,16 @@ def ask_server(config: Config, command: str, **arguments: Any) -> Any:
         fault = reply["error"]
         raise BallastError(fault["message"], fault["hint"], Place(**fault["place"]))
     return reply["result"]
+
+
+def _runs_on_read_only_disk(database: str) -> bool:
+    """A server that started there holds the lock, but could not make its socket."""
+    from ballast.server import store
+
+    if not store.is_read_only(database):
+        return False
+    try:
+        with store.locked(database):
+            return False
+    except BallastError as error:
+        return isinstance(error, store.InUseError)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import os
 import sqlite3
@@ -15,6 +16,7 @@ from ballast.common.privileges import Identity
 APPLICATION_ID = 0x42414C4C  # "BALL"
 SCHEMA_VERSION = 1
 BUSY_SECONDS = 1.0
+PASSING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # faults of a disk that are no reason not to start
 
 # Times are seconds since the epoch. A user's figures are totals over the ended sessions.
 _SCHEMA = f"""
@@ -43,7 +45,11 @@ TABLES = {
 Row = tuple[object, ...]
 Changes = Mapping[str, Mapping[Row, Row | None]]  # table -> key -> the other columns, or None to delete
 
+SIDE_FILES = ("-wal", "-shm")  # SQLite's log of the latest changes, and its index of that log
+
+_SQLITE_MAGIC = b"SQLite format 3\0"
 _BERKELEY_MAGIC = (0x00061561, 0x00053162)  # hash and B-tree, at offset 12
+_NO_INDEX = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
 _RESTORE = (
     "it was left untouched; restore a backup (see docs/reliability.md), or move it aside to start afresh"
 )
@@ -97,83 +103,146 @@ def damaged(path: str, cause: object) -> BallastError:
     return BallastError(f"the database is damaged: {cause}", _RESTORE, Place(path))
 
 
+def is_read_only(path: str) -> bool:
+    """Whether the whole file system is."""
+    try:
+        return bool(os.statvfs(os.path.dirname(os.path.abspath(path))).f_flag & os.ST_RDONLY)
+    except OSError:
+        return False
+
+
+def connect_read_only(path: str, options: str = "") -> sqlite3.Connection:
+    address = f"{Path(path).absolute().as_uri()}?mode=ro{options}"
+    return sqlite3.connect(address, uri=True, timeout=5 * BUSY_SECONDS, check_same_thread=False)
+
+
 def open_to_read(path: str) -> sqlite3.Connection | None:
     """A read-only connection to a sound database of ours, or None if there is none yet."""
     try:
-        if not os.stat(path).st_size:
+        if not _check_header(path):
             return None
-        database = sqlite3.connect(
-            Path(path).absolute().as_uri() + "?mode=ro", uri=True, timeout=5 * BUSY_SECONDS
-        )
+        try:
+            return _verified(connect_read_only(path), path)
+        except sqlite3.OperationalError as error:
+            if error_code(error) not in _NO_INDEX:
+                raise
+            return _verified(_connect_without_index(path), path)
     except FileNotFoundError:
         return None
-    except (OSError, sqlite3.Error) as error:
+    except OSError as error:
         hint = "check data_db, and that the server's user can read it"
-        raise BallastError(f"cannot open the database: {error}", hint, Place(path)) from None
-    try:
-        if _verify(database, path):
-            return database
-    except BaseException:
-        database.close()
-        raise
-    database.close()
-    return None
-
-
-def _verify(database: sqlite3.Connection, path: str) -> bool:
-    """False for a database with nothing in it."""
-    try:
-        (application,), (version,), (tables,) = (
-            database.execute(query).fetchone()
-            for query in (
-                "PRAGMA application_id",
-                "PRAGMA user_version",
-                "SELECT count(*) FROM sqlite_master",
-            )
-        )
-        if not (application or version or tables):
-            return False
-        if application != APPLICATION_ID:
-            raise BallastError(
-                "this is not a Ballast database", "it was left untouched; change data_db", Place(path)
-            )
-        if version > SCHEMA_VERSION:
-            raise BallastError(
-                f"the database is from a newer Ballast (schema {version}; this one reads {SCHEMA_VERSION})",
-                "it was left untouched; upgrade Ballast, or restore a backup from this version",
-                Place(path),
-            )
-        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
+        raise BallastError(f"cannot open the database: {error.strerror}", hint, Place(path)) from None
     except sqlite3.OperationalError as error:
         hint = "check that no other program has it locked, and that the server's user can write its folder"
         raise BallastError(f"cannot read the database: {error}", hint, Place(path)) from None
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        if is_berkeley(path):
-            raise BallastError(
-                "this is a Berkeley DB file from Ballast 2.5", _FROM_BERKELEY, Place(path)
-            ) from None
         raise damaged(path, error) from None
-    if verdict != "ok":
-        raise damaged(path, " ".join(verdict.split()))
-    return True
+
+
+def error_code(error: sqlite3.Error) -> int:
+    """SQLite's primary result code."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _connect_without_index(path: str) -> sqlite3.Connection:
+    """For a full or read-only disk, where SQLite cannot make the -shm file. Then nobody can be writing."""
+    if not _has_log(path):
+        return connect_read_only(path, "&immutable=1")
+    database = connect_read_only(path, "&vfs=unix-none")
+    database.execute("PRAGMA locking_mode = EXCLUSIVE")  # which keeps the index in memory
+    return database
+
+
+def _has_log(path: str) -> bool:
+    log = os.path.realpath(path) + "-wal"
+    return os.path.exists(log) and os.path.getsize(log) > 0
+
+
+def _header(path: str) -> bytes:
+    # Closing any descriptor drops the process's locks on a file, so no connection to it may be open.
+    with open(path, "rb") as file:
+        return file.read(100)
+
+
+def is_live(path: str) -> bool:
+    """True for a database that a server has written to, and False for a backup."""
+    return _header(path)[18:19] == b"\x02"
 
 
 def is_berkeley(path: str) -> bool:
-    with open(path, "rb") as file:
-        magic = file.read(16)[12:]
-    return (
-        int.from_bytes(magic, "little") in _BERKELEY_MAGIC or int.from_bytes(magic, "big") in _BERKELEY_MAGIC
-    )
+    magic = _header(path)[12:16]
+    return any(int.from_bytes(each) in _BERKELEY_MAGIC for each in (magic, magic[::-1]))
+
+
+def _check_header(path: str) -> bool:
+    """False for an empty file. SQLite would lay the log over whatever is there, and so hide these faults."""
+    header = _header(path)
+    if not header:
+        if _has_log(path):
+            raise damaged(path, "it is empty, though changes to it lie in its -wal file")
+        return False
+    if not header.startswith(_SQLITE_MAGIC):
+        if is_berkeley(path):
+            raise BallastError("this is a Berkeley DB file from Ballast 2.5", _FROM_BERKELEY, Place(path))
+        raise damaged(path, "it does not begin as an SQLite file does")
+    if application := int.from_bytes(header[68:72]):
+        _check_origin(path, application, int.from_bytes(header[60:64]))
+    if not is_live(path) and _has_log(path):
+        raise BallastError(
+            "the -wal file beside it is left over from another database, and would damage this one",
+            f"both were left untouched; with the server stopped, move {path}-wal and {path}-shm aside",
+            Place(path),
+        )
+    return True
+
+
+def _check_origin(path: str, application: int, version: int) -> None:
+    if application != APPLICATION_ID:
+        hint = "it was left untouched; change data_db"
+        raise BallastError("this is not a Ballast database", hint, Place(path))
+    if version > SCHEMA_VERSION:
+        raise BallastError(
+            f"the database is from a newer Ballast (schema {version}; this one reads {SCHEMA_VERSION})",
+            "it was left untouched; upgrade Ballast, or restore a backup from this version",
+            Place(path),
+        )
+
+
+def _verified(database: sqlite3.Connection, path: str) -> sqlite3.Connection | None:
+    """Returns the connection, or closes it. None is for a database with nothing in it."""
+    with contextlib.ExitStack() as unless_sound:
+        unless_sound.callback(database.close)
+        application, version, tables = database.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+        if not (application or version or tables):
+            return None
+        _check_origin(path, application, version)
+        if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise damaged(path, " ".join(verdict.split()))
+        unless_sound.pop_all()
+    return database
+
+
+def remove_side_files(path: str) -> None:
+    for suffix in SIDE_FILES:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(os.path.realpath(path) + suffix)
 
 
 def open_to_write(path: str) -> sqlite3.Connection:
     """For a database that `open_to_read` has passed, or a new one. Raises sqlite3.Error or OSError."""
     if not os.path.exists(path):
+        remove_side_files(path)
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))  # it tells who logs in where
     database = sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False)
     try:
-        database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")
+        if database.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            # The switch writes one page. A crash must leave no rollback journal, which a reader cannot undo.
+            database.execute("PRAGMA journal_mode = OFF")
+            if database.execute("PRAGMA journal_mode = WAL").fetchall() != [("wal",)]:
+                raise sqlite3.OperationalError("its file system cannot hold a write-ahead log")
         if not database.execute("PRAGMA user_version").fetchone()[0]:
             database.executescript(_SCHEMA)
     except BaseException:
