@@ -93,6 +93,7 @@ def run(args: argparse.Namespace) -> int:
     services = " ".join(_SERVICES[role] for role in roles if role in _SERVICES)
     if plan.steps and services and not (args.dry_run or args.prefix):
         print(f"\nnext, run: ballastctl check && systemctl enable --now {services}")
+        print(f"after an upgrade: systemctl restart {services}")
     return 0
 
 

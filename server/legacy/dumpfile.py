@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
 
 from ballast.common.errors import BallastError, Diagnostic, Place
@@ -41,7 +42,7 @@ def read_dump(path: str) -> Dump:
     for mark, (message, hint) in _NOT_TEXT.items():
         if data.startswith(mark):
             raise BallastError(message, hint, Place(name))
-    if path != "-" and b"\0" in data[:16] and is_berkeley(path):
+    if path != "-" and os.path.isfile(path) and is_berkeley(path):
         hint = "with Ballast 2.5, run: ballastd --dump > ballast.dump"
         raise BallastError("this is a Berkeley DB file, not a dump of one", hint, Place(name))
     return parse_dump(decode_text(data, name), name)

@@ -33,6 +33,7 @@ _PICK = re.compile(
     re.ASCII,
 )
 _REPEAT = re.compile(r"last message repeated (\d{1,9}) times?$")
+_LITTER = re.compile(r"\x1b\[[\d;]*[mK]|[\0\ufeff]")  # such as the colours of grep and journalctl
 _STDIN = Place("standard input")
 
 
@@ -49,7 +50,8 @@ class Stats:
     def read(self, lines: Iterable[str]) -> None:
         previous = None
         for line in lines:
-            line = line.strip().lstrip("\ufeff\0")
+            if not (line := line.strip()).isprintable():
+                line = " ".join(_LITTER.sub("", line).split())
             if "returns" in line and (pick := _PICK.search(line)):
                 repeats, uid, gid, host, source = pick.groups()
                 previous = (host or "(none)", uid, gid or "-1", source)

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import pwd
 import subprocess
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.e2e.machine import Machine
 from tests.support import BIN, free_port, run
 
 
@@ -157,3 +159,19 @@ def test_removal_keeps_the_settings_the_key_the_data_and_other_roles(tmp_path):
 def test_a_mistake_is_named_before_anything_changes(tmp_path, args, status, words):
     assert words in install(tmp_path, *args, "--dry-run", status=status).stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_without_root_only_a_trial_or_a_plan_is_possible():
+    with contextlib.closing(Machine()) as machine:
+        command = [
+            "setpriv",
+            "--reuid=54321",
+            "--regid=54321",
+            "--clear-groups",
+            BIN / "ballastctl",
+            "install",
+        ]
+        assert "needs root" in machine.run(*command, "server", check=False).stderr
+        assert "would write /etc/ballastrc" in machine.run(*command, "server", "--dry-run").stdout
+        machine.run(*command, "server", "--prefix", "/var/tmp/trial")
+        assert machine.path("/var/tmp/trial/etc/ballast.key").exists()

@@ -1,4 +1,4 @@
-"""A throwaway copy of this machine: its own /etc, /usr/local, /var and network, in namespaces."""
+"""A throwaway copy of this machine: its own /etc, /usr/local, /var, /dev and network, in namespaces."""
 
 import shlex
 import subprocess
@@ -44,6 +44,9 @@ def _setup():
     yield ["mount", "-t", "tmpfs", "-o", "mode=755", "none", "/var"]
     yield ["mkdir", "-m", "1777", "/var/tmp"]
     yield ["ln", "-s", "/run", "/var/run"]
+    yield ["mount", "--mkdir", "--rbind", "/dev", "/run/dev"]
+    yield ["mount", "-t", "tmpfs", "-o", "mode=755", "none", "/dev"]  # so that /dev/log is not this machine's
+    yield ["ln", "-s", "/run/dev/null", "/run/dev/urandom", "/dev"]
     yield from _reachable({Path(sys.base_prefix), Path(sys.prefix), ROOT}, "/run/kept")
     yield [program("ip"), "link", "set", "lo", "up"]
 

@@ -1,15 +1,20 @@
 """A real server among old agents, old clients and an old database."""
 
+import contextlib
 import json
+import re
+import socket
 import subprocess
+import time
 
 import pytest
 
 from tests.agent.trees import Tree
 from tests.client.mocks import Answers, Service
+from tests.e2e.machine import Machine
 from tests.e2e.site import KEY, Site
 from tests.server.legacy.old import HERE, LISTENER, ballastd, dumped, fields, pairs, perl_line, process, send
-from tests.support import program, reference, run, wait_for
+from tests.support import BIN, ROOT, program, reference, run, wait_for
 
 
 @pytest.mark.parametrize("form", ["plain", "xxtea"])
@@ -133,3 +138,50 @@ def test_a_berkeley_database_is_left_untouched_with_the_steps(tmp_path, kind):
         assert "Berkeley DB" in done.stderr and "ballastctl import ballast.dump" in done.stderr
     assert "Berkeley DB file, not a dump" in site.ctl("import", site.database).stderr
     assert site.database.read_bytes() == before
+
+
+OLD_SETTINGS = """\
+data_host 127.0.0.1
+data_timeout 30
+data_db /var/lib/ballast/ballast.db
+hosts_login fallback
+policy_login cpu + sum(user_i_cpu)
+log_file Sys::Syslog
+syslog_facility local3
+"""
+
+
+def documented_steps(containing):
+    """A block of the migration page, less the lines that need a network or a running systemd."""
+    blocks = re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/migrating.md").read_text())
+    (block,) = [block for block in blocks if containing in block]
+    block = re.sub(r"(?m)^.*(-m venv|pip install).*$", "", block).replace("/opt/ballast/bin", str(BIN))
+    return "cd /var/tmp\n" + block.replace("systemctl enable --now ballastd", "/usr/local/bin/ballastd")
+
+
+def test_the_documented_swap_and_the_way_back():
+    dump = f"n1:alias = login\nn1:time = {int(time.time())}\nlast_login_7 = n1\nuid_7 = cpu:5 time:9 sessions:2\n"
+    old_server = f"#!/bin/sh\nprintf '{dump}'\n"
+    with contextlib.closing(Machine()) as machine, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
+        syslog.bind(str(machine.path("/dev/log")))
+        syslog.settimeout(60)
+        machine.path("/etc/ballastrc").write_text(OLD_SETTINGS)
+        machine.path("/usr/local/bin/ballastd").unlink(missing_ok=True)
+        machine.path("/usr/local/bin/ballastd").write_text(old_server)
+        machine.path("/usr/local/bin/ballastd").chmod(0o755)
+        machine.run("sh", "-ec", documented_steps("legacy_agents 1"))
+        try:
+            machine.run("sh", "-ec", documented_steps("ballastctl import"))
+            assert machine.run("perl", HERE / "old_client.pl", "4411", "login-last", "7:100").stdout == "n1\n"
+            line = next(line for line in iter(lambda: syslog.recv(4096).decode(), "") if "returns" in line)
+            assert re.fullmatch(
+                r'<157>.{15} ballast\[\d+\]: login-last/7:100 returns "n1" to 127.0.0.1', line
+            )
+            assert "127.0.0.1" in run("ballastd", "--stats", input=line).stdout
+            machine.run("sh", "-ec", documented_steps("since.txt"))
+        finally:
+            machine.run("sh", "-c", "kill $(cat /run/ballastd.pid)", check=False)
+        last, user, count = machine.path("/var/tmp/since.txt").read_text().splitlines()
+        assert (last, count) == ("last_login_7 n1", "users 1") and user.startswith("uid_7 cpu:5 ")
+        assert machine.path("/etc/ballastrc").read_text() == OLD_SETTINGS
+        assert machine.run("sh", "-c", "cat /usr/local/bin/ballastd.old*").stdout.endswith(old_server)

@@ -100,6 +100,8 @@ def stats_of(data):
 FORMS = {
     **SAVED_FORMS,
     "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "pasted from a page": lambda text: text.replace(" ", "\xa0").encode(),
+    "coloured by grep": lambda text: text.replace("returns", "\x1b[01;31m\x1b[Kreturns\x1b[m\x1b[K").encode(),
     "holes after a crash": lambda text: bytes(100_000) + text.encode(),
 }
 
