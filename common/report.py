@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import starmap
+from operator import itemgetter
 from typing import Any
 
 import msgpack
@@ -65,10 +67,15 @@ class Report:
     detached: list[Sequence[int]] = field(default_factory=list)  # (uid, processes outside any session)
     addresses: list[str] = field(default_factory=list)
     out: str = ""  # why the host takes no logins; empty while it does
+    # The bytes it was decoded from, which spare the store encoding it again.
+    payload: bytes = field(default=b"", init=False, compare=False, repr=False)
+
+
+WIRE_FIELDS = tuple(name for name in Report.__slots__ if name != "payload")
 
 
 def report_fields(report: Report) -> dict[str, Any]:
-    return {"v": REPORT_VERSION, **{name: getattr(report, name) for name in Report.__slots__}}
+    return {"v": REPORT_VERSION, **{name: getattr(report, name) for name in WIRE_FIELDS}}
 
 
 def encode_report(report: Report) -> bytes:
@@ -81,7 +88,9 @@ def decode_report(payload: bytes) -> Report:
         fields = msgpack.unpackb(payload, max_array_len=MAX_SESSIONS * 10, max_map_len=MAX_DEVICES * 10)
     except (ValueError, TypeError, msgpack.UnpackException):
         raise _malformed("it is not valid msgpack within the limits") from None
-    return report_from_fields(fields)
+    report = report_from_fields(fields)
+    report.payload = payload
+    return report
 
 
 def report_from_fields(fields: object) -> Report:
@@ -95,7 +104,7 @@ def report_from_fields(fields: object) -> Report:
             "upgrade servers before agents",
         )
     try:
-        report = Report(**{name: fields[name] for name in Report.__slots__ if name in fields})
+        report = Report(**{name: fields[name] for name in WIRE_FIELDS if name in fields})
     except TypeError:
         raise _malformed("it lacks host, pools or time") from None
     check_report(report)
@@ -116,24 +125,19 @@ def check_report(report: Report) -> None:
         raise _malformed("its terms are not maps")
     _check_count(len(report.numbers) + len(report.texts), MAX_TERMS, "terms")
     _check_count(len(report.devices), MAX_DEVICES, "devices")
-    _check_numbers({"time": report.time, "uptime": report.uptime})
-    _check_numbers(report.numbers)
+    if not {dict}.issuperset(map(type, report.devices.values())):
+        raise _malformed("a device's counters are not a map")
+    _check_numbers([{"time": report.time, "uptime": report.uptime}, report.numbers, *report.devices.values()])
     _check_names(report.texts)
-    for counters in report.devices.values():
-        if type(counters) is not dict:
-            raise _malformed("a device's counters are not a map")
-        _check_numbers(counters)
     for text in (report.boot, report.out, *report.texts.values(), *report.devices):
         if type(text) is not str or len(text) > MAX_TEXT:
             raise _malformed(f"a text field is not text of at most {MAX_TEXT} characters")
     if report.sessions is not None:
-        _check_rows(report.sessions, len(SESSION_FIELDS), "sessions")
-        ids = {row[0] for row in report.sessions}
+        _check_rows(report.sessions, _SESSION_ROW, "sessions")
+        ids = set(map(_FIRST, report.sessions))
         if len(ids) != len(report.sessions) or max(ids, default=0) > 2**53:
             raise _malformed("its session ids are not distinct numbers up to 2**53")
-        _check_uids([row[1] for row in report.sessions])
-    _check_rows(report.detached, 2, "users with detached processes")
-    _check_uids([row[0] for row in report.detached])
+    _check_rows(report.detached, _DETACHED_ROW, "users with detached processes")
 
 
 def _malformed(why: str) -> ReportError:
@@ -154,40 +158,49 @@ def _check_list(items: object, kind: type, limit: int, what: str) -> None:
 # Every report repeats much the same names, so remember those that passed.
 _good_names: set[str] = set()
 _NUMBER_TYPES = frozenset((int, float))
-_ROW_SHAPES = {width: struct.Struct(f"{width}Q") for width in (2, len(SESSION_FIELDS))}
+_WHOLE = "L" if struct.calcsize("L") == 8 else "Q"  # both are 64 bits; the first packs in half the time
+_SESSION_ROW = struct.Struct(f"{_WHOLE}I{len(SESSION_FIGURES)}{_WHOLE}")
+_DETACHED_ROW = struct.Struct(f"I{_WHOLE}")
+_FIRST = itemgetter(0)
 
 
-def _check_names(terms: dict[str, Any]) -> None:
-    if _good_names.issuperset(terms):
+def _check_names(names: Collection[str]) -> None:
+    if _good_names.issuperset(names):
         return
-    for name in terms:
+    for name in names:
         if type(name) is not str or not is_term(name):
             raise _malformed(f"{name!r:.80} is not a term name")
-    if len(_good_names) < 4 * MAX_TERMS:
-        _good_names.update(terms)
+    if len(_good_names) + len(names) < 4 * MAX_TERMS:
+        _good_names.update(names)
 
 
-def _check_numbers(terms: dict[str, float]) -> None:
-    _check_names(terms)
-    numbers = terms.values()
-    # One NaN or infinity spoils the sum, which is quicker to test than each number.
-    if _NUMBER_TYPES.issuperset(map(type, numbers)) and sum(map(abs, numbers)) <= MAX_NUMBER:
+def _check_numbers(maps: list[dict[str, float]]) -> None:
+    names: list[str] = []
+    numbers: list[float] = []
+    for terms in maps:
+        names += terms
+        numbers += terms.values()
+    _check_names(names)
+    # One NaN or infinity spoils the norm, which is quicker to test than each number.
+    if _NUMBER_TYPES.issuperset(map(type, numbers)) and _norm(numbers) <= MAX_NUMBER:
         return
-    for name, value in terms.items():
+    for name, value in zip(names, numbers, strict=True):
         if type(value) not in _NUMBER_TYPES or not abs(value) <= MAX_NUMBER:
             raise _malformed(f"{name} is not a number between -{MAX_NUMBER} and {MAX_NUMBER}")
 
 
-def _check_rows(rows: list[Sequence[int]], width: int, what: str) -> None:
+def _norm(numbers: list[float]) -> float:
+    try:
+        return math.hypot(*numbers)
+    except OverflowError:
+        return math.inf
+
+
+def _check_rows(rows: list[Sequence[int]], shape: struct.Struct, what: str) -> None:
     if type(rows) is not list or not {list, tuple}.issuperset(map(type, rows)):
         raise _malformed(f"its {what} are not rows")
     _check_count(len(rows), MAX_SESSIONS, what)
     try:
-        deque(starmap(_ROW_SHAPES[width].pack, rows), 0)  # packing checks each length, type and range
+        deque(starmap(shape.pack, rows), 0)  # packing checks each length, type and range
     except struct.error:
-        raise _malformed(f"its {what} are not rows of {width} whole numbers") from None
-
-
-def _check_uids(uids: list[int]) -> None:
-    if max(uids, default=0) > MAX_UID:
-        raise _malformed("a uid is out of range")
+        raise _malformed(f"its {what} are not rows of the right length, of whole numbers in range") from None

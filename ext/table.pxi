@@ -24,6 +24,10 @@ cdef inline double or_one(double value) noexcept:
     return value if value == value else 1
 
 
+cdef inline double as_double(object number) except? -1:
+    return <double><uint64_t>number if type(number) is int else <double>number  # the first makes no float
+
+
 cdef grow(array column, Py_ssize_t length, fill):
     if len(column) < length:
         column.extend(array(column.typecode, [fill]) * (length - len(column)))
@@ -212,7 +216,7 @@ cdef class Table:
         last = slot + ints(self.count)[row]
         for index in range(n):
             fields = sessions[index]
-            identifier, user = fields[0], user_of_uid[fields[1]]
+            identifier, user = as_double(fields[0]), user_of_uid[fields[1]]
             if len(fields) < 2 + FIGURES or not 0 <= user < self.users:
                 raise ValueError(fields)
             ints(users)[index] = user
@@ -233,9 +237,9 @@ cdef class Table:
         for index in range(n):
             fields = sessions[index]
             slot = ints(self.start)[row] + index
-            columns[ID][slot] = fields[0]
+            columns[ID][slot] = as_double(fields[0])
             for number in range(FIGURES):
-                columns[number][slot] = fields[2 + number]
+                columns[number][slot] = as_double(fields[2 + number])
             columns[PEAK_MEM][slot] = max(doubles(peaks)[2 * index], columns[MEM][slot])
             columns[PEAK_RAM][slot] = max(doubles(peaks)[2 * index + 1], columns[RAM][slot])
             if ints(self.user)[slot] != ints(users)[index]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import stat
 import sys
@@ -11,6 +12,8 @@ from collections.abc import Callable, Iterator
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.settings.server import PID_FILE
+
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # logins must go on, even with no pid file
 
 
 def detach() -> Callable[[], None]:
@@ -48,7 +51,7 @@ def pid_file(config: Config, wanted: bool, supervised: bool) -> Iterator[Callabl
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644)
     except OSError as error:
         # An ordinary user cannot be expected to write the default, and systemd needs no such file.
-        if named and not supervised:
+        if named and not supervised and error.errno not in _DISK_FAULTS:
             hint = "make its folder writable, or change pid_file"
             raise BallastError(
                 f"cannot write {path}: {error.strerror}", hint, config.place(PID_FILE)
@@ -57,17 +60,18 @@ def pid_file(config: Config, wanted: bool, supervised: bool) -> Iterator[Callabl
     def write() -> None:
         nonlocal written
         if descriptor is not None and stat.S_ISREG(os.fstat(descriptor).st_mode):
-            os.ftruncate(descriptor, 0)
-            os.write(descriptor, b"%d\n" % os.getpid())
             written = True
+            with contextlib.suppress(OSError):
+                os.ftruncate(descriptor, 0)
+                os.write(descriptor, b"%d\n" % os.getpid())
 
     try:
         yield write
     finally:
         if descriptor is not None:
-            if written:
-                os.ftruncate(descriptor, 0)  # without root the file may have to stay, but not the pid
-            if stat.S_ISREG(os.fstat(descriptor).st_mode) and not os.fstat(descriptor).st_size:
-                with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError):
+                if written:
+                    os.ftruncate(descriptor, 0)  # without root the file may have to stay, but not the pid
+                if stat.S_ISREG(os.fstat(descriptor).st_mode) and not os.fstat(descriptor).st_size:
                     os.unlink(path)
             os.close(descriptor)

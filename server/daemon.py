@@ -126,8 +126,6 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     for part in service.parts.values():
         await part.stop()
     await service.saver.close()
-    with contextlib.suppress(OSError):
-        os.unlink(service.saver.path + ".sock")
     log.write(NOTICE, "stopped")
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Iterator, Sequence
+from operator import add
 
 from ballast.common.report import SESSION_FIGURES
 from ballast.policy.catalogue import USER_COLUMNS, USER_FIGURES
@@ -78,4 +79,4 @@ def with_session(totals: Sequence[float] | None, figures: Sequence[float]) -> li
     """The totals after one more session."""
     added = [*figures, 1.0]
     added[_TIME] = max(added[_TIME], 1)  # policies divide by a user's average time
-    return [total + figure for total, figure in zip(totals or _NONE, added, strict=True)]
+    return list(map(add, totals or _NONE, added))

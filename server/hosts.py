@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect
 from collections.abc import Sequence
+from typing import cast
 
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import is_address
@@ -100,7 +101,7 @@ class Hosts:
         if report.pools != host.pools:
             self._set_pools(host, report.pools)
         if report.detached or host.detached:
-            self._set_detached(host, {row[0]: row[1] for row in report.detached})
+            self._set_detached(host, dict(cast("list[tuple[int, int]]", report.detached)))
         self._table.set_host(host.row, numbers, texts)
         self.mark(host)
 
@@ -110,6 +111,8 @@ class Hosts:
             self.members[alias][host.row] = not rule.pools.isdisjoint(pools)
 
     def _set_detached(self, host: Host, detached: dict[int, int]) -> None:
+        if detached == host.detached:
+            return
         for uid in host.detached.keys() - detached.keys():
             del self.detached[uid][host.row]
             if not self.detached[uid]:

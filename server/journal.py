@@ -7,11 +7,12 @@ import sys
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import msgpack
 
-from ballast.common.report import SESSION_FIELDS, Report
+from ballast.common.report import SESSION_FIELDS, WIRE_FIELDS, Report, encode_report
 from ballast.server import store
 from ballast.server.balancer import Balancer
 from ballast.server.model import Drain, Host, Landing, Observer
@@ -56,17 +57,9 @@ class Journal(Observer):
 
     def reported(self, host: Host, report: Report) -> None:
         state = {
-            "pools": host.pools,
-            "time": host.time,
-            "boot": host.boot,
-            "uptime": host.uptime,
+            "report": report.payload or encode_report(report),
             "numbers": host.numbers,
             "texts": host.texts,
-            "devices": host.devices,
-            "sessions": report.sessions,
-            "detached": report.detached,
-            "addresses": host.addresses,
-            "out": host.out,
             "peaks": self._balancer.table.peaks(host.row),
         }
         self._changes["hosts"][host.name,] = (host.arrived + self._offset, self._pack(state))
@@ -135,19 +128,18 @@ class Journal(Observer):
         balancer.configure(rules)
 
     def _restore_host(self, name: str, arrived: float, state: dict[str, Any]) -> None:
-        hosts, peaks = self._balancer.hosts, state.pop("peaks")
-        report = Report(name, **state)
-        if (
-            hosts.name_for(report.texts["fqdn"]) != name
-        ):  # use_fqdn changed; it will report under its new name
+        hosts, peaks, numbers, texts = self._balancer.hosts, state["peaks"], state["numbers"], state["texts"]
+        fields = msgpack.unpackb(state["report"])
+        report = Report(**{field: fields[field] for field in WIRE_FIELDS if field in fields})
+        if hosts.name_for(texts["fqdn"]) != name:  # use_fqdn changed; it will report under its new name
             self.host_forgotten(name)
             return
         host = hosts.add(name)
-        sessions = report.sessions or []
+        sessions = sorted(report.sessions or [], key=itemgetter(0))
         at_peak = [list(session) for session in sessions]
         for session, mem, ram in zip(at_peak, *peaks, strict=True):
             session[_MEM], session[_RAM] = mem, ram
         hosts.replace_sessions(host, [*at_peak])
         hosts.replace_sessions(host, sessions)
-        report.numbers.update(self._balancer.pending.settle(host.row, [], arrived))
-        hosts.update(host, report, report.numbers, report.texts, arrived)
+        numbers.update(self._balancer.pending.settle(host.row, [], arrived))
+        hosts.update(host, report, numbers, texts, arrived)

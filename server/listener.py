@@ -19,7 +19,7 @@ from ballast.server.conversation import Conversation, HangUp
 from ballast.server.service import Service
 
 MAX_HELD = 64 << 20  # unfinished messages, over all connections
-MAX_UNREAD = 256 << 10  # replies that the kernel keeps for a peer that does not read
+MAX_UNREAD = 32 << 10  # replies that the kernel keeps for a peer that does not read
 READ_SIZE = 64 << 10
 EVENTS_PER_TURN = 32
 TURN_SECONDS = 0.0003  # for connections that sent many messages at once; then the others get their turn

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import lru_cache
+from operator import ge
 
 from ballast.common.report import MAX_NUMBER, Report
 from ballast.policy import perl
@@ -62,6 +63,10 @@ def _device_gains(
     devices: Mapping[str, Mapping[str, float]], earlier: Mapping[str, Mapping[str, float]]
 ) -> dict[str, float]:
     """What each counter gained, over the devices on which it has a baseline and did not fall."""
+    if devices.keys() == earlier.keys() and all(
+        map(_rose, devices.values(), map(earlier.__getitem__, devices))
+    ):
+        return {}  # the totals tell the same
     gains: dict[str, float] = {}
     spoilt = []
     for device, counters in devices.items():
@@ -75,6 +80,10 @@ def _device_gains(
             else:
                 gains[counter] = gain
     return dict.fromkeys(spoilt, -1) | gains if spoilt else gains
+
+
+def _rose(counters: Mapping[str, float], baseline: Mapping[str, float]) -> bool:
+    return [*counters] == [*baseline] and all(map(ge, counters.values(), baseline.values()))
 
 
 @lru_cache(maxsize=256)
