@@ -23,6 +23,8 @@ MAX_ALIASED = 1_000_000  # values reached through aliases, which can multiply at
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NUMBER = re.compile(r"[-+]?(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# Read as Latin-1, a Windows file's curly quotes and dashes become control characters, which YAML forbids.
+_WINDOWS_PUNCTUATION = {code: bytes([code]).decode("cp1252", "replace") for code in range(0x80, 0xA0)}
 _NULLS = frozenset(["", "~", "null", "Null", "NULL"])
 _FLAGS = dict.fromkeys(["true", "yes", "on", "1"], True) | dict.fromkeys(["false", "no", "off", "0"], False)
 _TAGS = {
@@ -192,6 +194,7 @@ def parse_yaml(text: str, file: str = "") -> Value:
 
 def parse_documents(text: str, file: str = "") -> list[Value]:
     """Every document that is not empty."""
+    text = text if text.isascii() else text.translate(_WINDOWS_PUNCTUATION)
     try:
         return [document for document in _Builder(text, file).documents() if not document.is_null]
     except yaml.YAMLError as error:
@@ -313,6 +316,14 @@ def _syntax_error(error: yaml.YAMLError, text: str, file: str) -> BallastError:
             what = "a tab" if "\t" in indent else "a no-break space"
             place = Place(file, number + 1)
             return BallastError(f"indented with {what}, which YAML forbids", "indent with spaces", place)
+        if ":\xa0" in line:
+            return BallastError(
+                "a no-break space follows the colon", "use a plain space", Place(file, number + 1)
+            )
+        if line.startswith("```"):
+            return BallastError(
+                "this is a Markdown fence, not YAML", "remove the line", Place(file, number + 1)
+            )
     hint = "check the indentation, brackets and quotes"
     if (start := getattr(error, "context_mark", None)) and start.line != mark.line:
         hint += f" from line {start.line + 1} on"

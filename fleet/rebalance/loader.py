@@ -131,7 +131,10 @@ class _Reader:
         check_version(top, FORMAT_VERSION)
         found = top.fields(_TOP, self.warnings)
         if "nodes" not in found:
-            top.require("nodes")
+            hint = did_you_mean("nodes", top.entries().keys() - {"nodes"})
+            raise top.error(
+                '"nodes" is missing', "check its spelling" if hint else "see conf/rebalance/cluster.yaml"
+            )
         nothing = Value("", top.file)
         balancing = Balancing(**self.read(found.get("balancing", nothing), _BALANCING))
         for name, value in self.named(found["nodes"], MAX_NODES, "nodes").items():

@@ -40,7 +40,7 @@ class _Planner:
     def __init__(self, clock: Clock, report: Report) -> None:
         self.clock = clock
         self.report = report
-        self.rushed = False  # a first pass was cut short
+        self.rushed = False  # a first pass, or the settling, was cut short
 
     def plan(self, cluster: Cluster) -> Plan:
         if conflicts.contradicts_itself(cluster):
@@ -80,7 +80,7 @@ class _Planner:
         # Settling takes a first pass or two. Behind a gate, a whole second search may follow.
         settling = 2 * (before - self.clock.left) if search.best else 0
         search.keep_improving(
-            self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.2) * before)
+            self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.3) * before)
         )
         return search
 
@@ -117,6 +117,8 @@ class _Planner:
                 break
             direct = find_route(cluster, goal := problem.placement(follow_up.best.at), self.clock)
             route = Route(route.hops + follow_up.best.hops, goal) if direct.stuck else direct
+        else:
+            self.rushed = True
         return route
 
     def finish(self, search: Search, route: Route, status: Status, notes: list[str]) -> Plan:

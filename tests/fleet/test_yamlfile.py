@@ -18,6 +18,11 @@ def test_saved_forms_read_alike(tmp_path, form):
     assert read_yaml(str(path)).plain() == {"a": {"b": [1, 2.5, "x", True, None, "3"]}}
 
 
+def test_windows_punctuation_is_read(tmp_path):
+    (tmp_path / "f.yaml").write_bytes("# wait\u2026 b: 2\na: it\u2019s\n".encode("cp1252"))
+    assert read_yaml(str(tmp_path / "f.yaml")).plain() == {"a": "it\u2019s"}
+
+
 def test_scalars_stay_as_written():
     entries = parse_yaml("100: 010\nno: 1.10\n010: null\n1:30: on").entries()
     assert {key: value.text() for key, value in entries.items()} == {
@@ -49,9 +54,11 @@ def test_numbers_are_finite_decimal_and_in_range(text):
         ("a: &x [*x]", "no finished anchor"),
         ("a: 1\nb: \x07", "f.yaml:2: holds a control character"),
         ("[" * 100 + "]" * 100, "nested more than 64"),
+        ("a:\xa0b\nc: 1", "f.yaml:1: a no-break space"),
+        ("```yaml\na: 1\n```", "f.yaml:1: this is a Markdown fence"),
         ("? [a]\n: 1", "expected text"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_bad_files_name_the_cause(text, message):
     assert message in refusal(text)

@@ -79,9 +79,12 @@ def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
         outcome = whole_model(problem, problem.home, priced=False).solve(TRIAL_WORK, clock)
         return outcome.proven and outcome.at is None
 
-    # Counting is instant, so where it proves the case, it does most of the shrinking.
-    if plainly_impossible(facts):
-        facts = _shrink(facts, plainly_impossible, clock)
+    # Counting is instant, so where it proves the case, it does most of the shrinking. A cause that
+    # needs no limits is usually the shorter story.
+    for subset in ([fact for fact in facts if not isinstance(fact, Limit)], everything):
+        if plainly_impossible(subset):
+            facts = _shrink(subset, plainly_impossible, clock)
+            break
     facts = _shrink(facts, impossible, clock)
     limits = [fact for fact in facts if isinstance(fact, Limit)]
     if not limits or len(cluster.nodes) > MAX_NAMED_NODES:
@@ -177,20 +180,24 @@ def _words(cluster: Cluster, fact: Fact, facts: list[Fact]) -> str:
         case Confined(name):
             return f"{name} cannot go everywhere: {'; '.join(list(_obstacles(cluster, cluster.guests[name]))[:3])}"
         case Limit():
-            return _limit_words(cluster, fact, facts) + limit_hint(cluster, fact.resource)
+            return _limit_words(cluster, fact, facts)
     return str(fact)
 
 
 def _limit_words(cluster: Cluster, limit: Limit, facts: list[Fact]) -> str:
     resource, overcommit = limit.resource, cluster.balancing.cpu_overcommit
+    hint = limit_hint(cluster, resource)
     usable = [name for name in cluster.nodes if Emptied(name) not in facts]
     rooms = {n: cluster.nodes[n].limits(overcommit).get(resource, 0) for n in usable if n in limit.nodes}
     needs = {name: guest.needs[resource] for name, guest in cluster.guests.items() if resource in guest.needs}
     if len(rooms) == len(usable) and sum(needs.values()) > sum(rooms.values()):
         total, room = quantity(resource, sum(needs.values())), quantity(resource, sum(rooms.values()))
-        return f"the guests need {total}, and there is room for {room} on {listing(rooms)}"
+        return f"the guests need {total}, and there is room for {room} on {listing(rooms)}{hint}"
     named = {fact.guest for fact in facts if isinstance(fact, Pin | Held | Confined)}
     named |= {name for fact in facts if isinstance(fact, Rule) for name in fact.guests}
     shown = sorted(needs.keys() & named or needs, key=lambda name: (-needs[name], name))
+    wants = listing(f"{name} needs {quantity(resource, needs[name])}" for name in shown)
+    if not any(rooms.values()):
+        return f"{wants}, and there is none on {listing(rooms)}"
     offers = listing(f"{quantity(resource, room)} on {name}" for name, room in rooms.items())
-    return f"there is room for {offers}, and {listing(f'{n} needs {quantity(resource, needs[n])}' for n in shown)}"
+    return f"there is room for {offers}, and {wants}{hint}"

@@ -20,13 +20,15 @@ from ballast.fleet.rebalance.solver.layout import Layout
 from ballast.fleet.rebalance.solver.problem import Array, Problem, Rating
 from ballast.fleet.rebalance.traffic import Hop
 
-# Model sizes are kinds of unit x nodes. Work is CP-SAT's deterministic time, very roughly seconds.
+# Model sizes are kinds of unit x nodes. Work is CP-SAT's deterministic time, of which 1 takes about 4 s.
+TINY_MODEL = 100  # solved even when the cost is already optimal, in case fewer moves will do
 SMALL_MODEL = 400  # solved in the first pass
 LARGE_MODEL = 20_000  # beyond this the whole model is only worth building to find some valid placement
 NEIGHBOURHOOD = 240
-FIRST_PASS_WORK = 0.15
-NEIGHBOURHOOD_WORK = 0.05
+FIRST_PASS_WORK = 0.06
+NEIGHBOURHOOD_WORK = 0.03
 DISLODGE_TRIES = 20
+BANS_AT_ONCE = 3  # then the other methods get a turn
 MAX_BANS = 25
 PATIENCE = 200  # turns without a better placement, after which the search ends early
 CLOSE_ENOUGH = 0.0005  # a gap that is not worth the wait
@@ -98,7 +100,7 @@ class Search:
         self.floor = self.bound.cost
         self._tell("placing guests greedily")
         self._build(clock)
-        if self.size <= SMALL_MODEL:
+        if self.size <= (TINY_MODEL if self.optimal else SMALL_MODEL):
             self._solve_whole(FIRST_PASS_WORK, clock)
         if not (self.finished or self.optimal or self.worthwhile):
             self._look_again(clock)
@@ -113,7 +115,7 @@ class Search:
                 self._solve_neighbourhood(self.best.at, clock)
 
     def keep_improving(self, clock: Clock) -> None:
-        work = FIRST_PASS_WORK
+        work = 4 * FIRST_PASS_WORK
         leader, since = self.best, 0
         for turn in itertools.count():
             if self.best is not leader or self.size <= SMALL_MODEL or leader is None:
@@ -125,8 +127,9 @@ class Search:
                 self.interrupted = True
                 return
             if self.best is None or (self.size <= LARGE_MODEL and turn % 20 == 4):
-                work *= 2
+                bans = len(self.bans)
                 self._solve_whole(work, clock)
+                work *= 2 if len(self.bans) == bans else 1
             elif turn % 2:
                 self._solve_neighbourhood(self.best.at, clock)
             else:
@@ -162,7 +165,7 @@ class Search:
         problem = self.problem
         evicted = np.flatnonzero(~problem.allowed[np.arange(len(problem.home)), problem.home])
         model = Model(problem, problem.home, evicted, np.flatnonzero(problem.open), priced=False)
-        at = model.solve(FIRST_PASS_WORK, clock).at
+        at = model.solve(4 * FIRST_PASS_WORK, clock).at
         if at is not None and problem.valid(at):
             self._offer(at)
 
@@ -214,7 +217,9 @@ class Search:
     def _solve_whole(self, work: float, clock: Clock) -> None:
         """The no-good loop: while the best placement has no safe path, bans its cycle and solves again."""
         problem = self.problem
-        while not (self.finished or clock.expired):
+        for _ in range(BANS_AT_ONCE):
+            if self.finished or clock.expired:
+                return
             self._tell("solving with CP-SAT")
             hint = self.best.at if self.best else self.blocked[1] if self.blocked else problem.home
             priced = self.size <= LARGE_MODEL and (self.best is not None or self.blocked is not None)
@@ -222,7 +227,7 @@ class Search:
             model = whole_model(problem, hint, priced)
             for ban in self.bans:
                 model.forbid(ban)
-            outcome = model.solve(work, clock, portfolio=work > FIRST_PASS_WORK)
+            outcome = model.solve(work, clock, portfolio=work > 2 * FIRST_PASS_WORK)
             if outcome.at is None:
                 self.finished = outcome.proven
                 self.infeasible = outcome.proven and not self.bans
