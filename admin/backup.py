@@ -7,6 +7,7 @@ import argparse
 from ballast.admin import cli
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.names import counted
 from ballast.common.settings.server import DATA_DB
 from ballast.server.backup import copy_database
 from ballast.server.remote import NotRunningError, ask_server
@@ -31,6 +32,6 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         cli.print_json({"file": args.file, **counts})
     else:
-        contents = ", ".join(cli.count(counts[f"{noun}s"], noun) for noun in ("user", "host", "drain"))
+        contents = ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("user", "host", "drain"))
         print(f"Wrote {args.file}: {contents}.")
     return 0

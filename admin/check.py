@@ -13,6 +13,7 @@ from ballast.admin import cli
 from ballast.common import settings
 from ballast.common.config import Config, Setting
 from ballast.common.errors import BallastError, Diagnostic, did_you_mean
+from ballast.common.names import counted
 from ballast.common.settings import agent, client, server
 from ballast.common.settings.catalogue import all_settings, key_faults, setting_of
 
@@ -41,8 +42,8 @@ def run(args: argparse.Namespace) -> int:
         )
     else:
         cli.print_diagnostics(found)
-        verdict = cli.count(errors, "error") if errors else "ok for the " + ", ".join(roles(config))
-        print(f"{config.path}: {verdict}" + (f"; {cli.count(warnings, 'warning')}" if warnings else ""))
+        verdict = counted(errors, "error") if errors else "ok for the " + ", ".join(roles(config))
+        print(f"{config.path}: {verdict}" + (f"; {counted(warnings, 'warning')}" if warnings else ""))
     return 1 if errors else 0
 
 

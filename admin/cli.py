@@ -70,10 +70,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric: Itera
     return grid
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")
-
-
 def figure(value: float | None) -> str:
     """A number in few characters, with "-" for none."""
     if value is None:

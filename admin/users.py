@@ -5,10 +5,12 @@ from __future__ import annotations
 import argparse
 import os
 import pwd
+from bisect import bisect_left
 from typing import Any
 
 from ballast.admin import cli
 from ballast.common.config import Config
+from ballast.common.names import counted
 from ballast.policy.catalogue import USER_FIGURES
 from ballast.server.remote import ask
 
@@ -32,8 +34,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    answer = ask(Config.load(args.config), "users", uids=args.users or None)
-    users = answer["users"]
+    answer = ask(Config.load(args.config), "users")
+    _add_ranks(answer["users"])
+    wanted = set(args.users)
+    users = answer["users"] = [user for user in answer["users"] if not wanted or user["uid"] in wanted]
     users.sort(key=lambda user: -user[args.sort])
     if args.json:
         cli.print_json(answer)
@@ -42,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         shown = users if args.all else users[:SHOWN_USERS]
         print(
-            f"Averages per ended session. In brackets: how many of {cli.count(answer['count'], 'user')} are lower.\n"
+            f"Averages per ended session. In brackets: how many of {counted(answer['count'], 'user')} are lower.\n"
         )
         headings = ["USER", "SESSIONS", "TIME", "CPU", "MEM", "RAM", "I/O"]
         grid = cli.table(headings, map(_row, shown), headings[1:])
@@ -51,6 +55,13 @@ def run(args: argparse.Namespace) -> int:
         if len(shown) < len(users):
             print(f"and {len(users) - len(shown)} more; --all shows them")
     return 0
+
+
+def _add_ranks(users: list[dict[str, Any]]) -> None:
+    for figure in USER_FIGURES:
+        ordered = sorted(user[figure] for user in users)
+        for user in users:
+            user[f"{figure}_rank"] = bisect_left(ordered, user[figure])
 
 
 def _row(user: dict[str, Any]) -> list[str]:

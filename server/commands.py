@@ -43,8 +43,8 @@ def explain(
     return views.explain(balancer, request, now, policy, detail)
 
 
-def users(balancer: Balancer, now: float, uids: list[int] | None = None) -> views.Json:
-    return {"count": balancer.history.users, "users": views.users(balancer, uids)}
+def users(balancer: Balancer, now: float) -> views.Json:
+    return {"count": balancer.history.users, "users": views.users(balancer)}
 
 
 def drain(

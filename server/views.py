@@ -14,7 +14,7 @@ from typing import Any
 
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.policy import compile_policy, failure_cause
-from ballast.policy.catalogue import USER_COLUMNS, Scope
+from ballast.policy.catalogue import USER_COLUMNS, USER_FIGURES, Scope
 from ballast.policy.program import describe_term
 from ballast.policy.tree import Node
 from ballast.server.balancer import Balancer
@@ -62,13 +62,13 @@ def status(balancer: Balancer, now: float) -> Json:
     }
 
 
-def users(balancer: Balancer, uids: list[int] | None = None) -> Iterator[Json]:
+def users(balancer: Balancer) -> Iterator[Json]:
+    """Averages only. Ranks for every figure would stall picks to build, so the caller works them out."""
     history = balancer.history
-    columns = {name: balancer.table.user_column(number) for number, name in enumerate(USER_COLUMNS)}
-    for uid in history.uids() if uids is None else uids:
-        if history.totals(uid):
-            place = history.places[uid]
-            yield {"uid": uid, **{name: json_number(column[place]) for name, column in columns.items()}}
+    columns = {name: balancer.table.user_column(number) for number, name in enumerate(USER_FIGURES)}
+    for uid in history.uids():
+        place = history.places[uid]
+        yield {"uid": uid, **{name: json_number(column[place]) for name, column in columns.items()}}
 
 
 def explain(

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from ballast.common.errors import BallastError
-from ballast.common.names import printable
+from ballast.common.names import counted, printable
 from ballast.fleet.scale.cloud import Cloud
 from ballast.fleet.scale.cluster import Node
 from ballast.fleet.scale.decide import assumed_cloud, decide
 from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.kube import Kube
 from ballast.fleet.scale.metrics import Metrics
-from ballast.fleet.scale.plan import Memory, Plan, counted
+from ballast.fleet.scale.plan import Memory, Plan
 from ballast.fleet.scale.rehearsal import Rehearsal
 from ballast.fleet.scale.state import Store
 from ballast.fleet.scale.survey import Survey, survey

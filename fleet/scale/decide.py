@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import replace
 
+from ballast.common.names import counted
 from ballast.fleet.scale import fit, removal
 from ballast.fleet.scale.cluster import FORCED, STATES, TAINTED, UNLIMITED, UNTAINTED, Node
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import CloudGroup, Memory, Plan, counted, some
+from ballast.fleet.scale.plan import CloudGroup, Memory, Plan, some
 from ballast.fleet.scale.quantity import Resources, total
 from ballast.fleet.scale.survey import Survey
 from ballast.fleet.scale.thresholds import from_zero, percentages, show_percent, wanted_change

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from ballast.common.names import counted
 from ballast.fleet.scale.cluster import UNLIMITED, Node, Pod
 from ballast.fleet.scale.packing import Room, pack, unfit
-from ballast.fleet.scale.plan import Memory, Plan, counted, some
+from ballast.fleet.scale.plan import Memory, Plan, some
 from ballast.fleet.scale.quantity import Resources
 from ballast.fleet.scale.survey import Survey, Tally
 

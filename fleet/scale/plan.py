@@ -81,10 +81,6 @@ class Plan(Sizing):
         return self.add + len(self.untaint) - len(self.taint)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def some(things: list[Pod] | list[str], limit: int = 3) -> str:
     listed = ", ".join(map(str, things[:limit]))
     return listed if len(things) <= limit else f"{listed} and {len(things) - limit:,} more"

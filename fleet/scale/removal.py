@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from ballast.common.names import counted
 from ballast.fleet.scale.cluster import CORDONED, FORCED, NO_DELETE, TAINT, Node
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import Plan, counted, some
+from ballast.fleet.scale.plan import Plan, some
 from ballast.fleet.scale.survey import Survey
 from ballast.fleet.scale.times import show_duration
 
