@@ -12,6 +12,7 @@ import json
 import os
 import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
+from time import monotonic
 from typing import Any, NamedTuple
 
 import nats.errors
@@ -22,7 +23,10 @@ from ballast.server.cluster.options import Options
 
 CONNECT_SECONDS = 3
 ANSWER_SECONDS = 5.0  # longer than NATS normally takes to choose a stream's new leader
-PULL_SECONDS = 2.0
+# A request is lost while NATS chooses a leader, and a new reader may be given to a server that is down. Asking
+# again mends either.
+REQUEST_SECONDS = (0.5, 0.5, 0.5, 0.5, 1.0, 1.0, 3.0)
+PULL_SECONDS = 1.0
 PULL_MESSAGES = 32  # the library parses what has arrived in one go, while picks wait
 HEADER_ROOM = 4096  # a message at the server's very limit closes the connection
 MAX_LIVE_MESSAGES, MAX_LIVE_BYTES = 2000, 16 << 20
@@ -30,9 +34,10 @@ NANOSECONDS = 10**9
 
 _PULL = json.dumps({"batch": PULL_MESSAGES, "expires": int(PULL_SECONDS * NANOSECONDS)}).encode()
 _STREAM_NOT_FOUND, _STREAM_EXISTS = 10059, 10058
+_MOST = "most of the NATS servers must be up"
 _HINTS = {
     10005: "lower cluster_replicas, or start more NATS servers",
-    10008: "most of the NATS servers must be up",
+    10008: _MOST,
     10039: "enable JetStream for this NATS account",
     10065: "choose another cluster_name",
     10074: "set cluster_replicas 1, or join the NATS servers in a cluster",
@@ -77,6 +82,7 @@ class _Mailbox:
 
     def __init__(self, subject: str) -> None:
         self.subject = subject
+        self.silence = 0.0  # seconds spent waiting since the last message
         self._messages: list[Msg] = []
         self._arrived = asyncio.Event()
 
@@ -85,14 +91,14 @@ class _Mailbox:
         self._arrived.set()
 
     async def take(self, seconds: float) -> list[Msg]:
+        """Nothing, if nothing comes in time."""
         if not self._messages:
             self._arrived.clear()
-            try:
+            with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
                     await self._arrived.wait()
-            except TimeoutError:
-                raise Broken(_NO_JETSTREAM) from None
         messages, self._messages = self._messages, []
+        self.silence = 0.0 if messages else self.silence + seconds
         return messages
 
 
@@ -162,8 +168,9 @@ class Link:
             subjects, cb=on_message, pending_msgs_limit=MAX_LIVE_MESSAGES, pending_bytes_limit=MAX_LIVE_BYTES
         )
 
-    async def announce(self, subject: str, data: bytes) -> None:
-        await self._client.publish(subject, data)
+    async def publish(self, subject: str, data: bytes, reply: str = "") -> None:
+        await self._client.publish(subject, data, reply)
+        _heed_cancellation()
 
     async def _mailbox(self, purpose: str) -> _Mailbox:
         if purpose not in self._mailboxes:
@@ -173,10 +180,16 @@ class Link:
 
     async def _ask(self, operation: str, request: object = None) -> dict[str, Any]:
         data = json.dumps(request).encode() if request else b""
-        try:
-            return _answer(await self._client.request(f"$JS.API.{operation}", data, ANSWER_SECONDS))
-        except (nats.errors.NoRespondersError, TimeoutError):
-            raise Broken(_NO_JETSTREAM) from None
+        for seconds in REQUEST_SECONDS:
+            try:
+                return _answer(await self._client.request(f"$JS.API.{operation}", data, seconds))
+            except nats.errors.NoRespondersError:
+                break
+            except TimeoutError:
+                continue
+            finally:
+                _heed_cancellation()
+        raise Broken(_NO_JETSTREAM)
 
     async def ensure_stream(self, stream: str, subjects: str, max_age: float, max_messages: int) -> None:
         """A stream that exists is left as it is, so that an administrator can tune it."""
@@ -209,9 +222,11 @@ class Link:
         """Returns once the stream has them all."""
         box, waiting = await self._mailbox(f"store {stream}"), len(messages)
         for subject, data in messages:
-            await self._client.publish(subject, data, box.subject)
+            await self.publish(subject, data, box.subject)
         while waiting > 0:
-            for reply in await box.take(ANSWER_SECONDS):
+            if not (replies := await box.take(ANSWER_SECONDS)):
+                raise Broken(f"{stream} does not confirm writes (hint: {_MOST})")
+            for reply in replies:
                 _answer(reply)
                 waiting -= 1
 
@@ -246,17 +261,25 @@ class Link:
                 yield None
 
     async def _pull(self, consumer: str) -> AsyncIterator[Msg]:
-        box, left = await self._mailbox(f"read {consumer}"), PULL_MESSAGES
-        await self._client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", _PULL, box.subject)
-        while left > 0:
-            for message in await box.take(PULL_SECONDS + ANSWER_SECONDS):
+        """Ends a little before the pull expires, since NATS does not always say when it has."""
+        box, stream = await self._mailbox(f"read {consumer}"), consumer.partition(".")[0]
+        if box.silence > ANSWER_SECONDS:
+            raise Broken(f"{stream} cannot be read (hint: {_MOST})")
+        left, end = PULL_MESSAGES, monotonic() + 0.9 * PULL_SECONDS
+        await self.publish(f"$JS.API.CONSUMER.MSG.NEXT.{consumer}", _PULL, box.subject)
+        while left > 0 and monotonic() < end:
+            for message in await box.take(max(end - monotonic(), 0.001)):
                 if message.reply:
                     left -= 1
                     yield message
-                elif (message.headers or {}).get("Status") == "408":  # the pull has expired
-                    left = 0
-                else:
-                    raise Broken(f"the stream {consumer.partition('.')[0]} has moved or is gone")
+                elif (message.headers or {}).get("Status") != "408":  # anything but an expiry
+                    raise Broken(f"the stream {stream} has moved or is gone")
+
+
+def _heed_cancellation() -> None:
+    """The library swallows one here and there, and the task would then run on for ever."""
+    if (task := asyncio.current_task()) is not None and task.cancelling():
+        raise asyncio.CancelledError
 
 
 def _answer(reply: Msg) -> dict[str, Any]:

@@ -59,9 +59,12 @@ def _unsealed(config: Config) -> Diagnostic:
 class Cluster(Part):
     def __init__(self, options: Options, name: str) -> None:
         self._options, self._name = options, name
+        self._warnings = list(options.warnings)  # not yet logged
         self._sync: Sync | None = None
         self._url = ""
-        self._outage = "connecting to NATS"  # why there is no connection; empty while there is one
+        self._outage = (
+            "connecting to NATS"  # why the last connection ended; empty once the next has caught up
+        )
         self._trouble, self._trouble_until = "", 0.0
         self._refused: Counter[str] = Counter()
 
@@ -80,31 +83,34 @@ class Cluster(Part):
             self._replica.attach(service.journal.extras.pop(PART, {}))
         except BallastError as error:
             raise BallastError(error.message, error.hint, Place(service.saver.path)) from None
-        for warning in self._options.warnings + ([] if service.access.keys else [_unsealed(service.config)]):
-            self._log.write(WARNING, str(warning))
+        if not service.access.keys:
+            self._warnings.append(_unsealed(service.config))
         self._tasks = [asyncio.create_task(self._stay_connected()), asyncio.create_task(self._keep_house())]
 
     def reload(self, config: Config) -> None:
         if config.entry(CLUSTER_URL) is None:  # leaving the cluster takes a restart, as the server says
             return
         self._options = read_options(config, self._options)
-        self._replica.sessions.limit = self._options.max_sessions
-        for warning in self._options.warnings:
-            self._log.write(WARNING, str(warning))
+        self._warnings = list(self._options.warnings)
 
     async def stop(self) -> None:
         deadline = time.monotonic() + FAREWELL_SECONDS
         while self._sync and self._sync.caught_up and self._backlog() and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.wait(self._tasks)
+        running = set(self._tasks)
+        while running:  # a cancellation is lost if the connection fails in the same instant
+            for task in running:
+                task.cancel()
+            running = (await asyncio.wait(running, timeout=1))[1]
         while self._replica.landings.stamp_changes(1000):
             pass
 
     async def _keep_house(self) -> None:
         while True:
             await asyncio.sleep(WATCH_SECONDS)
+            while self._warnings:
+                self._log.write(WARNING, str(self._warnings.pop(0)))
+            self._replica.sessions.limit = self._options.max_sessions
             self._replica.reports.follow_rules()
             while self._replica.landings.stamp_changes(50):  # connected or not, each needs its true time
                 await asyncio.sleep(0.001)
@@ -141,9 +147,9 @@ class Cluster(Part):
         async with asyncio.TaskGroup() as tasks:
             running = tasks.create_task(sync.run())
             while time.monotonic() < until and options == self._options and sealer.keys == self._keys():
-                if self._outage and sync.connected:
+                if self._outage and sync.caught_up:
                     self._outage = ""
-                    self._log.write(NOTICE, f"sharing through NATS at {self._url}")
+                    self._log.write(NOTICE, f"caught up, and sharing through NATS at {self._url}")
                 await asyncio.sleep(WATCH_SECONDS)
             running.cancel()
 
@@ -172,6 +178,10 @@ class Cluster(Part):
 
     def _backlog(self) -> int:
         return self._replica.backlog() + (self._sync.in_flight if self._sync else 0)
+
+    def doubt(self) -> str | None:
+        """Why another server may know of hosts that this one takes for dead or has never heard of."""
+        return None if self._sync and self._sync.caught_up else "it is out of step with the other servers"
 
     def status(self) -> dict[str, Any]:
         connected, caught_up = (

@@ -63,6 +63,7 @@ class Sync:
         self._reading: set[str] = set()
         self._caught_up: set[str] = set()
         self._wake = {stream: asyncio.Event() for stream in STREAMS}
+        self._counts = dict.fromkeys(STREAMS, 0)  # of messages, as last known
         self.in_flight = 0
 
     @property
@@ -96,7 +97,7 @@ class Sync:
             since = time.monotonic()
             for kind, body in self._replica.live.outgoing():
                 subject = f"{self._name}.live.{kind}"
-                await self._link.announce(subject, self._sealer.seal(subject, body))
+                await self._link.publish(subject, self._sealer.seal(subject, body))
                 await self._pacer.spent(since)
                 since = time.monotonic()
             if self._replica.backlog():
@@ -117,6 +118,7 @@ class Sync:
         async for message in self._link.read(self._title(stream)):
             self._reading.add(stream)
             if message is not None:
+                self._counts[stream] = self._counts[stream] or 1
                 since = time.monotonic()
                 self._take(message, stream in self._caught_up)
                 await self._pacer.spent(since)
@@ -171,11 +173,10 @@ class Sync:
         return STORE_MESSAGES if size >= STORE_BYTES else len(taken)
 
     async def _do_chores(self) -> None:
-        counts = dict.fromkeys(STREAMS, 0)
         while True:
-            for stream, before in counts.items():
-                counts[stream] = await self._link.count(self._title(stream))
-                if counts[stream] < before / 2:  # a reader is not told of a purge
+            for stream, before in self._counts.items():
+                self._counts[stream] = await self._link.count(self._title(stream))
+                if self._counts[stream] < before / 2:  # a reader is not told of a purge
                     raise Broken(f"the stream {self._title(stream)} has lost its messages")
             if self.caught_up:
                 await self._pacer.run(self._replica.sessions.fold())

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.server.cluster.real import Rig
+
+
+@pytest.fixture
+def rig(tmp_path):
+    with Rig(tmp_path) as made:
+        yield made
