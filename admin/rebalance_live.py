@@ -8,7 +8,7 @@ import os
 import secrets
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -150,8 +150,16 @@ def _write(path: str, text: str) -> None:
         write_atomically(path, text.encode())
 
 
+def _spare_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    read = {os.path.realpath(path) for path in inputs if path and path != "-"}
+    for path in outputs:
+        if path and os.path.realpath(path) in read:
+            raise BallastError("this is an input, and would be overwritten", "name another file", Place(path))
+
+
 def _snapshot(args: argparse.Namespace) -> int:
     api, site = _connect(args)
+    _spare_inputs([args.output], [args.config, args.token_file, site.token_file, args.ca_file, site.ca_file])
     from ballast.fleet.rebalance.proxmox.narration import count
     from ballast.fleet.rebalance.proxmox.snapshot import build_snapshot
     from ballast.fleet.rebalance.proxmox.survey import take_survey
@@ -221,6 +229,7 @@ def _report(args: argparse.Namespace) -> int:
     if args.html == "-":
         args.usage_error("argument --html: the report has several pages, so name a file")
     entries = collect(args.paths, args.time_limit, args.last, lambda note: cli.print_diagnostics([note]))
+    _spare_inputs(paths.values(), (entry.source for entry in entries))
     if args.output:
         os.makedirs(args.output, exist_ok=True)
     if paths["html"]:

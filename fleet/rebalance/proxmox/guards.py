@@ -25,7 +25,11 @@ def sole_run(path: str) -> Iterator[None]:
     flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
     try:
         # In a folder that all users share, Linux refuses O_CREAT on a file that another of them made.
-        descriptor = os.open(path, flags if os.path.lexists(path) else flags | os.O_CREAT, 0o644)
+        if os.path.lexists(path):
+            descriptor = os.open(path, flags)
+        else:
+            descriptor = os.open(path, flags | os.O_CREAT, 0o644)
+            os.fchmod(descriptor, 0o644)  # whatever the umask, a run by another user must be able to open it
     except OSError as error:
         raise BallastError(
             f"cannot open the lock: {error.strerror}", "name another with --lock-file", Place(path)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ballast.common import values
@@ -66,8 +66,8 @@ class Site:
     @property
     def needs_guest_history(self) -> bool:
         """True where the method balances a figure that changes from minute to minute."""
-        method = str(self.balancing.get("method") or Balancing.method).lower()
-        return method not in ("memory", "disk") or str(self.balancing.get("mode")).lower() == "psi"
+        method = self.balancing.get("method", Balancing.method)
+        return method not in ("memory", "disk") or self.balancing.get("mode") == "psi"
 
 
 def load_site(path: str) -> Site:
@@ -117,6 +117,8 @@ class _Reader:
         return {key: readers[key](item) for key, item in value.fields(readers, self.warnings).items()}
 
     def site(self, top: Value) -> Site:
+        if not (top.is_mapping or top.is_null):  # it may be the token's file, so its text is not shown
+            raise top.error("this is not a settings file", 'write "url: https://HOST:8006", and so on')
         check_version(top, FORMAT_VERSION)
         for key in sorted(top.entries().keys() & {"token", "token_secret", "secret", "password"}):
             raise top.entries()[key].error("a secret does not belong in this file", "use token_file")
@@ -169,7 +171,8 @@ class _Reader:
         for warning in probe.warnings:
             relocate(warning.place)
         self.warnings += probe.warnings
-        return {key: item for key, item in settings.items() if hasattr(probe.balancing, key)}
+        understood = asdict(probe.balancing) | {"guest_types": list(probe.balancing.guest_types)}
+        return {key: understood[key] for key in settings if understood.get(key) is not None}
 
     def reserve(self, value: Value) -> dict[str, Any]:
         return self.read(value, _RESERVE)

@@ -130,6 +130,7 @@ def test_a_misplaced_or_malformed_token_is_not_echoed(tmp_path, monkeypatch):
     ("text", "line", "message"),
     [
         ("version: 2", 1, "this is version 2"),
+        (TOKEN, 1, "not a settings file"),
         (f"url: pve1\ntoken: {TOKEN}", 2, "a secret does not belong"),
         (f"token_file: {TOKEN}", 1, "not a token"),
         ("url:\n- pve1\n- http://pve2", 3, "expected https"),

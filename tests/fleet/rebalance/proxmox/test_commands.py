@@ -82,6 +82,11 @@ def test_a_failed_snapshot_keeps_the_old_file(site, tmp_path):
     assert "lacks VM.Audit" in done.stderr
 
 
+def test_a_snapshot_does_not_replace_the_settings(site):
+    before = site.config.read_text()
+    assert (rebalance(site, "snapshot", "-o", site.config).returncode, site.config.read_text()) == (1, before)
+
+
 def test_a_run_is_a_shadow_by_default_and_logs_to_a_pipe(site):
     done = rebalance(site, "run")
     assert [json.loads(line)["event"] for line in done.stdout.splitlines()] == ["start", "plan", "end"]

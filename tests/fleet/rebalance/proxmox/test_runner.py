@@ -32,6 +32,15 @@ def test_shadow_mode_only_reads_and_needs_no_right_to_migrate(lab, lopsided):
         lab.run()
 
 
+@pytest.mark.parametrize(("method", "outcome"), [("Memory", "nothing_to_do"), ("CPU_PSI", "planned")])
+def test_guests_history_is_read_only_for_a_method_that_uses_it(lab, method, outcome):
+    lab.nodes("AB")
+    lab.guests("A", [100, 101], history=lambda age: {"pressurecpusome": 30})
+    lab.guests("B", [102, 103])
+    assert lab.run(apply=False, balancing={"method": method}) == outcome
+    assert ("GET /nodes/A/qemu/100/rrddata" in lab.server.calls) == (outcome == "planned")
+
+
 def test_each_arrival_is_logged_before_the_next_step(lab, lopsided):
     assert lab.run() == "applied"
     events = [record["event"] for record in lab.records]

@@ -101,6 +101,12 @@ def test_a_missed_expectation_or_a_bad_file_fails_the_command_but_not_the_report
     assert "wrong.yml:2" in suites.find(".//error").text
 
 
+def test_a_report_does_not_replace_its_log(tmp_path):
+    path = saved(tmp_path, VERSION_1)
+    done = run("ballastctl", "rebalance", "report", tmp_path, "--markdown", path)
+    assert (done.returncode, path.read_text()) == (1, VERSION_1)
+
+
 def test_the_reference_scenarios(tmp_path):
     entries, _ = read(reference("rebalance/scenarios"))
     write_html(entries, str(tmp_path / "all.html"))
