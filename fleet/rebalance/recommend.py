@@ -137,7 +137,8 @@ class _Adviser(Scorer):
             if cluster.stays(guest) or node not in cluster.pinned_to.get(guest.name, [node]):
                 return False
             # Missing storage is left to its penalty, so that an evacuation can still go ahead.
-            if replace(guest, shared_storage=frozenset()).obstacle(cluster.nodes[node]):
+            bare = replace(guest, shared_storage=frozenset()) if guest.shared_storage else guest
+            if bare.obstacle(cluster.nodes[node]):
                 return False
             if any(
                 rule.native and node in map(self.where.get, rule.guests) for rule in self.apart[guest.name]

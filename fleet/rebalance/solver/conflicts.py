@@ -81,7 +81,8 @@ def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
 
     # Counting is instant, so where it proves the case, it does most of the shrinking. A cause that
     # needs no limits is usually the shorter story.
-    for subset in ([fact for fact in facts if not isinstance(fact, Limit)], everything):
+    unlimited: list[Fact] = [fact for fact in facts if not isinstance(fact, Limit)]
+    for subset in (unlimited, everything):
         if plainly_impossible(subset):
             facts = _shrink(subset, plainly_impossible, clock)
             break
