@@ -209,7 +209,7 @@ cdef class Table:
         cdef list ended = [], begun = []
         cdef int n = len(sessions), index, number, slot, last, user
         cdef double* columns[OWN_COLUMNS]
-        cdef array peaks = clone(self.until, 2 * n, True), users = clone(self.user, n, False)
+        cdef array peaks = clone(self.until, 2 * n, n > 0), users = clone(self.user, n, False)
         cdef double identifier
         self.touch(row)
         slot = ints(self.start)[row]

@@ -9,7 +9,7 @@ from typing import NoReturn
 from ballast.common import wire
 from ballast.common.report import ReportError
 from ballast.server.model import Answer
-from ballast.server.query import MAX_LINE, format_refusal, format_reply, parse_query
+from ballast.server.query import MAX_LINE, format_refusal, format_reply, format_unable, parse_query
 from ballast.server.service import Service
 
 MAX_LEGACY_LINE = 8 << 20  # a 2.5 agent sends about 400 bytes for each process
@@ -21,7 +21,7 @@ class HangUp(Exception):
 
 
 class Conversation:
-    __slots__ = ("_challenge", "_rich", "_searched", "_send", "_service", "buffer", "peer")
+    __slots__ = ("_challenge", "_request", "_rich", "_searched", "_send", "_service", "buffer", "peer")
 
     def __init__(self, service: Service, peer: str, send: Callable[[bytes], None]) -> None:
         self._service = service
@@ -75,8 +75,8 @@ class Conversation:
             self._challenge = os.urandom(wire.CHALLENGE_BYTES)
             self._send(wire.challenge_line(self._challenge))
         elif query := parse_query(line, self.peer, balancer.choosers, balancer.rules.last_suffix):
-            request, self._rich = query
-            service.pick(request, self._reply)
+            self._request, self._rich = query
+            service.pick(self._request, self._reply)
         elif line.startswith(b"+report "):
             self._refuse(ReportError("version", "the agent speaks a later protocol", "upgrade servers first"))
         else:
@@ -85,7 +85,10 @@ class Conversation:
             self._send(b"\n")
 
     def _reply(self, answer: Answer) -> None:
-        self._send(format_reply(answer, self._rich))
+        if answer.outcome == "no_host" and self._rich and (doubt := self._service.doubt(self._request.alias)):
+            self._send(format_unable(doubt))
+        else:
+            self._send(format_reply(answer, self._rich))
 
     def _next_frame(self) -> bool:
         if len(self.buffer) < wire.LENGTH_BYTES:

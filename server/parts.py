@@ -31,6 +31,10 @@ class Part:
         """For `ballastctl status`, which prints a "summary" and, unless it is None, a "fault"."""
         return {}
 
+    def doubt(self) -> str | None:
+        """Why this server may lack reports that another has."""
+        return None
+
     async def stop(self) -> None: ...
 
 

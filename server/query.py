@@ -54,7 +54,11 @@ def format_reply(answer: Answer, rich: bool) -> bytes:
     return (f"+ {answer.host}{notice}\n" if answer.host else f"-{notice}\n").encode()
 
 
+def format_unable(reason: str) -> bytes:
+    return f"! {printable(reason, MAX_NOTICE)}\n".encode()
+
+
 def format_refusal(line: bytes, reason: str) -> bytes:
     """The reply to a line that is past a limit. A 2.5 client would take any word for a host, so it gets none."""
     parsed = parse_query(line[:256], "", (), "")
-    return b"\n" if parsed and not parsed[1] else f"! {reason}\n".encode()
+    return b"\n" if parsed and not parsed[1] else format_unable(reason)

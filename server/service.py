@@ -84,6 +84,17 @@ class Service:
             self.on_pick(request, answer, time.monotonic() - now)
         return answer
 
+    def doubt(self, alias: str) -> str | None:
+        """Why a client that gets no host should ask another server. Drains and policies stay final."""
+        doubt = next(filter(None, (part.doubt() for part in self.parts.values())), None)
+        if doubt is None:
+            return None
+        hosts, cutoff = self.balancer.hosts, time.monotonic() - self.balancer.rules.host_timeout
+        rows = compress(range(self.balancer.table.rows), hosts.members[alias])
+        if any(hosts.by_row[row].arrived >= cutoff for row in rows):
+            return None
+        return f"no host has reported to this server, and {doubt}"
+
     def _note_failure(self, alias: str, row: int) -> None:
         self.policy_errors[alias] += 1
         if self.log.admits(f"policy_{alias}"):
@@ -150,7 +161,7 @@ class Service:
         answer = command.run(self.balancer, time.monotonic(), **arguments)
         if name in ("drain", "undrain"):
             reason = answer.get("reason")
-            self.log.write(NOTICE, f"{answer['host']} {name}ed" + (f": {reason}" if reason else ""))
+            self.log.write(NOTICE, f"{answer['host']} {name}ed" + (f" ({reason})" if reason else ""))
         if command.changes:
             await self.saver.confirm()
         return {"server": self.health(), **answer} if name == "status" else answer
