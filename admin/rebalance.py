@@ -14,7 +14,7 @@ from ballast.admin import cli, rebalance_live
 from ballast.common import values
 from ballast.common.errors import BallastError, Place, did_you_mean
 from ballast.common.extras import require_extra
-from ballast.common.names import printable
+from ballast.common.names import counted, printable
 
 if TYPE_CHECKING:
     from ballast.fleet.rebalance.model import Cluster
@@ -105,10 +105,6 @@ def _notes(notes: Iterable[str]) -> None:
 
 def _figure(value: float) -> str:
     return f"{value:,.1f}".removesuffix(".0")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _score(args: argparse.Namespace) -> int:
@@ -244,7 +240,7 @@ def _print_steps(plan: Plan) -> None:
                 ("spread", f"{plan.spreads[metric].before:.1f}", f"{plan.spreads[metric].after:.1f}")
             )
             console.print("", cli.table([metric, "before", "after"], loads, ["before", "after"]))
-    guests, steps = _count(plan.moves, "guest"), _count(len(plan.steps), "step")
+    guests, steps = counted(plan.moves, "guest"), counted(len(plan.steps), "step")
     print(f"\n{guests} to move in {steps}, copying {_figure(plan.moved_gb)} GiB.")
 
 

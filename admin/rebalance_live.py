@@ -17,7 +17,7 @@ from ballast.common import values
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.extras import require_extra
 from ballast.common.files import write_atomically
-from ballast.common.names import printable
+from ballast.common.names import counted, printable
 
 if TYPE_CHECKING:
     from ballast.fleet.rebalance.model import Cluster
@@ -160,7 +160,6 @@ def _spare_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 def _snapshot(args: argparse.Namespace) -> int:
     api, site = _connect(args)
     _spare_inputs([args.output], [args.config, args.token_file, site.token_file, args.ca_file, site.ca_file])
-    from ballast.fleet.rebalance.proxmox.narration import count
     from ballast.fleet.rebalance.proxmox.snapshot import build_snapshot
     from ballast.fleet.rebalance.proxmox.survey import take_survey
 
@@ -169,7 +168,7 @@ def _snapshot(args: argparse.Namespace) -> int:
     _write(args.output or "-", snapshot.as_json() if args.json else snapshot.as_yaml())
     cluster = snapshot.cluster
     held = sum(guest.hold is not None for guest in cluster.guests.values())
-    sizes = f"{count(len(cluster.nodes), 'node')} and {count(len(cluster.guests), 'guest')}"
+    sizes = f"{counted(len(cluster.nodes), 'node')} and {counted(len(cluster.guests), 'guest')}"
     print(f"Read {sizes}" + (f", of which {held} must not move." if held else "."), file=sys.stderr)
     return 0
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ballast.common.names import counted
 from ballast.fleet.rebalance.model import listing
 from ballast.fleet.rebalance.proxmox.runlog import Record
 from ballast.fleet.rebalance.result import Plan
@@ -20,10 +21,6 @@ OUTCOMES = {
 }
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def headline(record: Record) -> str:
     """One sentence. It is empty for an event that this release does not know."""
     route = f"step {record.get('step')}: {record.get('guest')}"
@@ -32,7 +29,7 @@ def headline(record: Record) -> str:
             return f"{'Applying' if record['mode'] == 'apply' else 'Shadow run'} on {record['url']}"
         case "plan":
             plan = record["plan"]
-            size = f"{count(plan['moves'], 'guest')} to move in {count(len(plan['steps']), 'step')}"
+            size = f"{counted(plan['moves'], 'guest')} to move in {counted(len(plan['steps']), 'step')}"
             return f"{record['cluster']}: {plan['status']}" + (f", {size}" if plan["steps"] else "")
         case "waiting":
             return f"Waiting for {listing(record['guests'])} to finish migrating"

@@ -14,8 +14,7 @@ import jinja2
 from markupsafe import Markup
 
 from ballast.common.files import write_atomically
-from ballast.common.names import printable
-from ballast.fleet.rebalance.proxmox.narration import count
+from ballast.common.names import counted, printable
 from ballast.fleet.rebalance.report import graph
 from ballast.fleet.rebalance.report.entry import Entry
 
@@ -54,7 +53,7 @@ def _environment() -> jinja2.Environment:
         "graph": graph,
     }
     environment.filters |= {
-        "counted": count,
+        "counted": counted,
         "metric": _metric,
         "duration": _duration,
         "figure": lambda value: f"{value:,.1f}",
