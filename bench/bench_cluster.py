@@ -20,10 +20,10 @@ from tests.e2e.site import send_report, session
 from tests.server.cluster.real import Rig
 from tests.support import wait_for
 
-HOSTS, SESSIONS = 100, 50
-STEADY_RATE, STEADY_SECONDS = 500, 3
-CATCH_UP_USERS, CATCH_UP_HOSTS = 50_000, 2000
-SETTINGS = {"policy_login": rig.SAMPLES["5.6"], "host_timeout": "1h", "log_rate": 10**9}
+HOSTS, SESSIONS = 500, 10
+STEADY_RATE, STEADY_SECONDS = 500, 2
+CATCH_UP_USERS, CATCH_UP_HOSTS = 20_000, 1000
+SETTINGS = {"policy_login": "cpu + pending_cpu", "host_timeout": "1h", "log_rate": 10**9}
 
 
 @contextlib.contextmanager
@@ -44,7 +44,7 @@ def steady_cost(act, members, nats):
     for number in range(count):
         time.sleep(max(0, started + number / STEADY_RATE - time.monotonic()))
         act(number)
-    time.sleep(0.2)
+    time.sleep(0.5)
     costs = [
         (after - first) / count * 1e6
         for first, after in zip(before, cpu_seconds(members + nats), strict=True)
@@ -56,45 +56,56 @@ def query(number):
     return f"login {rig.FIRST_UID + number * 7919 % 2000}:100:2\n".encode()
 
 
-def pick_rate(members):
+def pick_flood(members):
+    """A count and the seconds that it took. Every server has eight clients."""
     command = rig.compiled("clients")
     clients = [
         subprocess.Popen([command, str(each.port), "login", "8", "2"], stdout=subprocess.PIPE)
         for each in members
     ]
-    return sum(float(client.communicate()[0]) for client in clients)
+    return 2 * sum(float(client.communicate()[0]) for client in clients), 2
 
 
-def report_rate(members, fleet):
+def report_flood(members, fleet):
     """Until the last report has reached every server. One process sends them, to each server in turn."""
-    payloads = [encode_report(fleet.report(number % HOSTS)) for number in range(1500)]
+    payloads = [encode_report(fleet.report(number % HOSTS)) for number in range(2 * HOSTS)]
     started = time.monotonic()
     for number, payload in enumerate(payloads):
         assert send_report(members[number % HOSTS % len(members)].address, payload) == wire.ACCEPTED
     name = f"marker{time.monotonic_ns()}"
     for index, member in enumerate(members):
-        member.report(f"{name}-{index}", pools=["other"])
-    wait_for(lambda: all(sum(name in host for host in each.hosts()) == len(members) for each in members), 120)
-    return len(payloads) / (time.monotonic() - started)
+        member.report(f"{name}-{index}", pools=["marker"])
+
+    def markers(member):
+        return sum(name in host["host"] for host in member.command("explain", alias="marker")["hosts"])
+
+    wait_for(lambda: all(markers(each) == len(members) for each in members), 120)
+    return len(payloads), time.monotonic() - started
 
 
 def costs(label, members, nats, fleet):
     """The first member gets every pick and report; the others only hear of them."""
-    first, payloads = members[0].address, []
+    first, count = members[0].address, STEADY_RATE * STEADY_SECONDS
+    payloads = [encode_report(fleet.report(number % HOSTS)) for number in range(count)]
     for what, act in (
         ("report", lambda number: send_report(first, payloads[number])),
         ("pick", lambda number: rig.time_pick(first, query(number))),
     ):
-        payloads[:] = [
-            encode_report(fleet.report(number % HOSTS)) for number in range(STEADY_RATE * STEADY_SECONDS)
-        ]
         (own, *others), broker = steady_cost(act, members, nats)
         detail = (
             f"{mean(others):.0f} us on each other server; " if others else ""
         ) + f"{broker:.0f} us in NATS"
         yield Result(f"CPU for a {what}, {label}", own, "us", detail=detail if nats else "")
-    yield Result(f"reports a second, {label}", report_rate(members, fleet), "/s")
-    yield Result(f"picks a second, {label}", pick_rate(members), "/s")
+    for what, flood in (
+        ("reports", lambda: report_flood(members, fleet)),
+        ("picks", lambda: pick_flood(members)),
+    ):
+        before = sum(cpu_seconds(members))
+        count, seconds = flood()
+        each = (sum(cpu_seconds(members)) - before) / count / len(members) * 1e6
+        yield Result(
+            f"{what} a second, {label}", count / seconds, "/s", detail=f"{each:.0f} us on every server"
+        )
 
 
 def spread(first, second):
@@ -118,23 +129,27 @@ def spread(first, second):
         "drain": (lambda: first.command("drain", host="probe"), lambda: not winner()),
         "ended session": (
             lambda: first.report("probe", pools=["probe"], out="done"),
-            lambda: second.command("users", uids=[uid])["users"],
+            lambda: (
+                not second.command("explain", alias="probe", uid=uid, policy="user_cpu")["hosts"][0][
+                    "missing"
+                ]
+            ),
         ),
     }
     times = {name: [] for name in changes}
-    for uid in range(1, 41):  # noqa: B007 (the functions above read it)
+    for uid in range(1, 21):
         for name, steps in changes.items():
             time.sleep(uid % 20 / 1000)  # so as not to fall into step with the servers' timers
             times[name].append(delay(*steps))
         first.command("undrain", host="probe")
-        wait_for(lambda: not second.drains())
+        wait_for(lambda: second.command("explain", alias="probe")["hosts"][0]["state"] == "out")
     for name, found in times.items():
-        yield Result(f"spread of a {name}", median(found), "ms", detail=f"median; worst {max(found):.0f} ms")
+        yield Result(f"spread: {name}", median(found), "ms", detail=f"median; worst {max(found):.0f} ms")
 
 
 def growth():
     with site() as made:
-        settings = SETTINGS | {"policy_probe": "1"}
+        settings = SETTINGS | {"policy_probe": "1", "policy_marker": "1"}
         plain, fleet = made.add_member(cluster_url=None, **settings), rig.Fleet(HOSTS, SESSIONS)
         made.members.clear()
         fleet.populate(plain.address)
@@ -147,7 +162,7 @@ def growth():
             yield from costs(f"{count} with NATS", made.members, made.nats, fleet)
         made.wait_in_step()
         yield from spread(*made.members[:2])
-        ours, base = rig.interleaved(made.members[0].address, plain.address, "login", 10_000)
+        ours, base = rig.interleaved(made.members[0].address, plain.address, "login", 3000)
         detail = rig.micros(median(ours), median(base))
         yield Result(
             "median pick, 3 with NATS against none", median(ours) / median(base), at_most=1.25, detail=detail

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 
 import nats
+import pytest
 
 from ballast import client
 from ballast.agent.send import deliver
@@ -139,6 +140,21 @@ def test_steady_traffic_never_breaks_the_connection(rig):
         first.report("n1", load_1=1)
         time.sleep(0.04)
     assert "cut off" not in first.log() + second.log()
+
+
+def test_a_cut_off_server_that_knows_no_host_passes_the_login_on(rig):
+    server = rig.add_nats()  # not started
+    blind, informed = rig.add_member(), rig.add_member()
+    informed.report("n1", load_1=1)
+    servers = [f"127.0.0.1:{each.port}" for each in rig.members]
+    assert client.pick("login", uid=7, servers=servers) == "n1"
+    server.start()
+    wait_for(blind.hosts, 60)
+    blind.command("drain", host="n1")
+    server.kill()
+    blind.fault("cut off")
+    with pytest.raises(client.NoHostError, match="drained"):  # what it does know stays final
+        client.pick("login", uid=7, servers=servers)
 
 
 def fill(member):
