@@ -31,10 +31,15 @@ def find_sessions(table: ProcessTable, uptime: float, uid_min: int) -> tuple[Row
         for process in table.by_pid.values()
         if process.name in SSH_SERVERS and (uid := _session_owner(table, process))
     }
-    families = {head: table.family(head) for head in owners}
-    # internal-sftp, or an sshd that the user started, is part of the session above it.
-    below = {member for family in families.values() for member in family[1:]}
-    heads = sorted((head for head in owners if head not in below), key=lambda head: head.start)
+    families: dict[Process, list[Process]] = {}
+    below: set[Process] = set()
+    # internal-sftp, or an sshd that the user started, is part of the session above it. Oldest first, so that a
+    # long chain of them is walked once.
+    for head in sorted(owners, key=lambda head: (head.start, head.pid)):
+        if head not in below:
+            families[head] = table.family(head)
+            below.update(families[head][1:])
+    heads = [head for head in families if head not in below]
     rows = [_row(table, families[head], owners[head], uptime) for head in heads[:MAX_SESSIONS]]
     return rows, _detached(table, below.union(owners), uid_min)
 
@@ -92,12 +97,13 @@ def _detached(table: ProcessTable, in_sessions: set[Process], uid_min: int) -> R
 
 def _user_services(table: ProcessTable) -> set[Process]:
     """Each `systemd --user` and what it runs, except a terminal multiplexer started through it."""
+    waiting = [
+        each for each in table.by_pid.values() if each.name == b"systemd" and each.parent and table.uid(each)
+    ]
     services: set[Process] = set()
-    for manager in table.by_pid.values():
-        if manager.name == b"systemd" and manager.parent != 0 and table.uid(manager):
-            family = table.family(manager)
-            services.update(family)
-            for member in family:
-                if member.name.startswith(MULTIPLEXERS):
-                    services.difference_update(table.family(member))
+    while waiting:
+        process = waiting.pop()
+        if process not in services and not process.name.startswith(MULTIPLEXERS):
+            services.add(process)
+            waiting += table.children(process)
     return services
