@@ -1,0 +1,69 @@
+"""docs/reliability.md cites tests that exist, and states the limits that the code has."""
+
+import re
+
+from ballast.agent import hooks
+from ballast.client import login
+from ballast.client import query as client_query
+from ballast.common import names, report
+from ballast.common.settings import server as settings
+from ballast.policy import patterns, perl, tree
+from ballast.server import commands, conversation, landings, listener, log, pending, query
+from ballast.server.legacy import storable
+from tests.support import ROOT
+
+MANUAL = (ROOT / "docs/reliability.md").read_text()
+LIMITS = {
+    "A query line": query.MAX_LINE,
+    "Failed hosts in a query": query.MAX_FAILED,
+    "A report": report.MAX_REPORT_BYTES,
+    "Terms in a report": report.MAX_TERMS,
+    "Sessions in a report": report.MAX_SESSIONS,
+    "Devices in a report": report.MAX_DEVICES,
+    "Pools of a host": report.MAX_POOLS,
+    "Addresses of a host": report.MAX_ADDRESSES,
+    "A term's text": report.MAX_TEXT,
+    "A host's name": names.MAX_HOST,
+    "A 2.5 agent's line": conversation.MAX_LEGACY_LINE,
+    "Entries in a 2.5 report": storable.MAX_ENTRIES,
+    "Hosts": settings.MAX_HOSTS.default,
+    "Users with history": settings.MAX_USERS.default,
+    "Last hosts of uids that no agent has seen": landings.MAX_UNCONFIRMED,
+    "Last hosts of other users": landings.MAX_LANDINGS,
+    "Remembered pending picks": pending.MAX_REMEMBERED,
+    "A policy's length": tree.MAX_LENGTH,
+    "A policy's tokens": tree.MAX_TOKENS,
+    "A policy's depth": tree.MAX_DEPTH,
+    "A pattern's length": patterns.MAX_PATTERN,
+    "Steps of one match": patterns.MAX_STEPS,
+    "Memory of one match": patterns.MAX_MATCH_KIB << 10,
+    "Slow matches in one pick": patterns.SLOW_SECONDS_PER_REQUEST * 1000,
+    "Text that a policy joins": perl.MAX_TEXT,
+    "Connections": settings.MAX_CONNECTIONS.default,
+    "Connections of one address": settings.MAX_PEER_CONNECTIONS.default,
+    "Time to finish a message": settings.IDLE_TIMEOUT.default,
+    "Unfinished messages, in all": listener.MAX_HELD,
+    "Replies that a peer has not read": listener.MAX_UNREAD,
+    "Picks and reports in the log": settings.LOG_RATE.default,
+    "Lines for one kind of fault": log.FAULT_BURST,
+    "Lines waiting for the log": log.MAX_QUEUED,
+    "A drain's reason": commands.MAX_REASON,
+    "A hook's output": hooks.MAX_OUTPUT,
+    "A server's reply to the client": client_query.MAX_REPLY,
+    "Hosts tried in one login": login.MAX_ATTEMPTS,
+}
+
+
+def test_the_stated_limits_are_the_real_ones():
+    stated = {
+        what: int(number.replace(",", "")) << {"KiB": 10, "MiB": 20, "": 0}[unit]
+        for what, number, unit in re.findall(r"(?m)^\| ([^|]+) \| (\d[\d,]*) ?([KM]iB)?", MANUAL)
+    }
+    assert {what: stated.get(what) for what in LIMITS} == {what: int(real) for what, real in LIMITS.items()}
+
+
+def test_every_cited_test_exists():
+    sources = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
+    cited = set(re.findall(r"`(test_\w+)`", MANUAL))
+    assert cited and cited - set(re.findall(r"def (test_\w+)", sources)) == set()
+    assert [path for path in re.findall(r"`(tests/\S+)`", MANUAL) if not (ROOT / path).exists()] == []
