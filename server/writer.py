@@ -63,6 +63,9 @@ class Writer:
     def _check_files(self) -> str:
         if self._left is None:
             return ""
+        if not os.path.exists(self._path + ".lock"):
+            store.make_folder(self._path, None)
+            self._new_locks.enter_context(store.locked(self._path))
         found = self._fingerprint()
         if found is None and self._database is not None:
             self._write_anew(self._database)
@@ -89,9 +92,6 @@ class Writer:
         """A removed file can be read for as long as it is open."""
         real = os.path.realpath(self._path)
         draft = real + ".new"
-        store.make_folder(real, None)
-        if not os.path.exists(self._path + ".lock"):
-            self._new_locks.enter_context(store.locked(self._path))
         os.close(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, 0o600))
         try:
             with contextlib.closing(sqlite3.connect(draft)) as copy:

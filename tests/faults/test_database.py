@@ -119,11 +119,11 @@ def test_another_programs_harmless_use_stops_nothing(site):
         assert "cannot write" not in site.log()
 
 
-@pytest.mark.parametrize("pattern", ["ballast.sqlite", "*-wal", "*-shm", "ballast.sqlite*"])
+@pytest.mark.parametrize("pattern", ["ballast.sqlite", "*-wal", "*-shm", "*.lock", "ballast.sqlite*"])
 def test_removed_files_are_written_anew(site, pattern):
     with site:
         site.command("drain", host="n2")
-        removed = list(site.folder.glob(pattern))
+        removed = sorted(site.folder.glob(pattern))
         for file in removed:
             file.unlink()
         wait_for(lambda: all(file.exists() for file in removed))

@@ -110,6 +110,16 @@ def test_text_cannot_bring_in_what_numbers_may_not(tmp_path):
         assert [host["host"] for host in site.json("status")["hosts"]] == ["n1", "n2", "n3"]
 
 
+def test_the_largest_whole_numbers_are_taken_and_saved(tmp_path):
+    most, least = 2**64 - 1, -(2**63)
+    with Patient(tmp_path) as site:
+        for first, second in ((most, least), (least, most)):
+            site.report("n1", ram=first, d_cpu=first, d_idle=second, uptime=1)
+            site.report("n2", ram_total=first, ram_available=second)
+        site.restart()
+        assert [host["host"] for host in site.command("status")["hosts"]] == ["n1", "n2"]
+
+
 def test_hosts_and_users(tmp_path):
     with Patient(tmp_path, max_hosts=2, max_users=3) as site:
         site.report("n1", cpu=1, sessions=[session(uid, uid) for uid in range(1, 6)])
