@@ -172,7 +172,9 @@ class Compiler:
             return found if node.op in ("=~", "eq") else _kernel(Kernel.NOT, found)
         if node.op in ("=~", "!~"):
             subject, pattern = node.operands
-            match = self.budget.match if self.facts[node].varies else patterns.match
+            match = self.budget.match if self.facts[subject].varies else patterns.match
+            if self.facts[pattern].varies:
+                match = self.budget.match_user_pattern
             operands = self.emit(subject, Form.OBJECT, context), self.emit(pattern, Form.PATTERN, context)
             found = _step(Op.UNBOX, None, _apply(match, *operands))
             return found if node.op == "=~" else _kernel(Kernel.NOT, found)

@@ -7,7 +7,9 @@ from collections import Counter
 from ballast.policy import perl
 from ballast.policy.perl import Value
 
-Rows = dict[int, float] | float  # 1 for each row found, or the NaN that came in
+Rows = dict[int, float] | float  # 1 for each row found, or a NaN
+
+MAX_STEPS = 50_000  # about 10 ms. A name in a list takes a few, or some dozens where names vary much
 
 
 class HostNames:
@@ -15,17 +17,19 @@ class HostNames:
 
     def __init__(self) -> None:
         self._rows: dict[str, int] = {}
-        self._shapes: Counter[tuple[int, tuple[int, ...]]] = Counter()  # length, and where the dots are
+        self._shapes: dict[int, Counter[tuple[int, ...]]] = {}  # by length: where the dots are
+        self._longest = 0
 
     def rename(self, row: int, old: str | None, new: str | None) -> None:
         if old == new:
             return
         if old is not None:
             del self._rows[old]
-            self._shapes -= Counter([_shape(old)])
+            self._shapes[len(old)] -= Counter([_dots(old)])
         if new is not None:
             self._rows[new] = row
-            self._shapes[_shape(new)] += 1
+            self._shapes.setdefault(len(new), Counter())[_dots(new)] += 1
+            self._longest = max(self._longest, len(new))
 
     def equal_to(self, subject: Value) -> Rows:
         """`subject eq host`"""
@@ -39,20 +43,26 @@ class HostNames:
         if subject != subject:
             return float(subject)
         listing = perl.text(subject).encode(errors="surrogatepass").decode("latin-1").removesuffix("\n") + ","
-        found = {}
-        start = 0
+        found: dict[int, float] = {}
+        start = steps = 0
         while start < len(listing):
-            for length, dots in self._shapes:
-                if listing[start + length : start + length + 1] == ",":
-                    name = listing[start : start + length]
+            end = first_comma = listing.index(",", start)
+            while start < end <= start + self._longest:
+                for dots in self._shapes.get(end - start, ()):
+                    name = listing[start:end]
                     for dot in dots:
                         if name[dot] not in ".\n":
                             name = name[:dot] + "." + name[dot + 1 :]
                     if (row := self._rows.get(name)) is not None:
                         found[row] = 1.0
-            start = listing.index(",", start) + 1
+                    steps += 1 + len(dots)
+                end = listing.find(",", end + 1)
+                steps += 1
+            if steps > MAX_STEPS:
+                return perl.PATTERN_LIMIT
+            start = first_comma + 1
         return found
 
 
-def _shape(name: str) -> tuple[int, tuple[int, ...]]:
-    return len(name), tuple(position for position, char in enumerate(name) if char == ".")
+def _dots(name: str) -> tuple[int, ...]:
+    return tuple(position for position, char in enumerate(name) if char == ".")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Callable
 from functools import lru_cache
 from time import thread_time
 from typing import Any
@@ -19,8 +21,11 @@ MAX_MATCH_KIB = 4096
 SLOW_MATCH_SECONDS = 50e-6
 SLOW_SECONDS_PER_REQUEST = 0.01
 
-# PCRE2 counts steps afresh at each starting position, so the scan is made a part of one anchored match.
-_OPENING = f"(*LIMIT_MATCH={MAX_STEPS})(*LIMIT_HEAP={MAX_MATCH_KIB})\\A(?s:.*?)(?:".encode()
+# One step can scan a whole subject, at worst through a long list of Unicode properties for each byte. So a
+# pattern that comes from a request gets fewer steps, shorter subjects and no properties, which bytes lack anyway.
+USER_STEPS = 10_000
+USER_SUBJECT = 1024
+_PROPERTY = re.compile(r"\\[pPX]")
 
 Pattern = Any  # a compiled pattern, or the NaN that says why there is none
 
@@ -41,12 +46,14 @@ def pattern_fault(source: str) -> str | None:
 
 
 @lru_cache(maxsize=256)
-def _compile(source: str) -> Pattern:
+def _compile(source: str, steps: int = MAX_STEPS) -> Pattern:
     if pattern_fault(source):  # checked bare, since a stray ")" would pair with the wrapping
         return perl.BAD_PATTERN
+    # PCRE2 counts steps afresh at each starting position, so the scan is made a part of one anchored match.
+    opening = f"(*LIMIT_MATCH={steps})(*LIMIT_HEAP={MAX_MATCH_KIB})\\A(?s:.*?)(?:".encode()
     try:
         # The end of the line closes a (?x) comment, and is itself ignored; \E closes a \Q.
-        return pcre2.compile(_OPENING + _bytes(source) + b"\\E(?#\n(?#))", pcre2.ASCII, jit=False)
+        return pcre2.compile(opening + _bytes(source) + b"\\E(?#\n(?#))", pcre2.ASCII, jit=False)
     except pcre2.LibraryError:
         return perl.BAD_PATTERN
 
@@ -73,17 +80,25 @@ class Budget:
         self.spent = 0.0
 
     def compile_pattern(self, source: Value) -> Pattern:
-        if self.spent > SLOW_SECONDS_PER_REQUEST:
-            return perl.PATTERN_LIMIT
-        started = thread_time()
-        pattern = compile_pattern(source)
-        self.spent += max(0.0, thread_time() - started - SLOW_MATCH_SECONDS)
-        return pattern
+        """For a pattern that varies with the request."""
+        if source != source:
+            return source
+        text = perl.text(source)
+        return perl.BAD_PATTERN if _PROPERTY.search(text) else self._charged(_compile, text, USER_STEPS)
 
     def match(self, subject: Value, pattern: Pattern) -> float:
+        found: float = self._charged(match, subject, pattern)
+        return found
+
+    def match_user_pattern(self, subject: Value, pattern: Pattern) -> float:
+        if isinstance(subject, str) and len(_bytes(subject)) > USER_SUBJECT:
+            return perl.PATTERN_LIMIT
+        return self.match(subject, pattern)
+
+    def _charged(self, work: Callable[[Any, Any], Any], first: object, second: object) -> Any:
         if self.spent > SLOW_SECONDS_PER_REQUEST:
             return perl.PATTERN_LIMIT
         started = thread_time()
-        found = match(subject, pattern)
+        result = work(first, second)
         self.spent += max(0.0, thread_time() - started - SLOW_MATCH_SECONDS)
-        return found
+        return result

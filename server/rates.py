@@ -45,9 +45,9 @@ def derive_terms(report: Report, name: str, before: Host | None) -> tuple[dict[s
         numbers.setdefault("sessions", len(report.sessions))
     if "mem" not in numbers:
         if "ram_total" in numbers and "ram_available" in numbers:
-            numbers["mem"] = (numbers["ram_total"] - numbers["ram_available"]) * 1024
+            numbers["mem"] = (numbers["ram_total"] - numbers["ram_available"]) * 1024.0
         elif "ram" in numbers:
-            numbers["mem"] = numbers["ram"] * 1024
+            numbers["mem"] = numbers["ram"] * 1024.0
     if "cpu_percent" not in numbers:
         percent = _cpu_percent(numbers, before.numbers if before else {})
         if percent is not None:

@@ -133,7 +133,7 @@ def test_the_search_of_host_names_equals_the_pattern(names, listing):
 def test_slow_patterns_share_one_budget_and_the_next_request_gets_its_own():
     table = Table()
     for row in range(2000):
-        table.set_host(table.add_host(), {}, {"host": f"{'a' * 20}-{row}"})
+        table.set_host(table.add_host(), {}, {"host": f"{'a' * 14}-{row}"})
     program = Program(compile_policy("host =~ arg0").tree, table)
     program.begin([r"^(a|aa)+\1$"], 0)  # each match alone is within the limit of steps
     values = program.values()
