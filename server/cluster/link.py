@@ -77,6 +77,13 @@ def describe(error: BaseException) -> str:
     return text or type(error).__name__
 
 
+class _Client(Client):
+    async def _close(self, status: int, do_cbs: bool = True) -> None:
+        # The library would write these first. On a closed socket uvloop then raises, and the closing stops halfway.
+        self._pending, self._pending_data_size = [], 0
+        await super()._close(status, do_cbs)
+
+
 class _Mailbox:
     """The replies to one task's requests."""
 
@@ -105,7 +112,7 @@ class _Mailbox:
 class Link:
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._client = Client()
+        self._client = _Client()
         self._trouble: BaseException | None = None
         self._ended = asyncio.Event()
         self._mailboxes: dict[str, _Mailbox] = {}

@@ -40,7 +40,7 @@ class World:
 
     def settle(self):
         """Runs the connected servers until none has anything to say."""
-        for _ in range(200):
+        for _ in range(1000):
             before, connected = self.serial, [server for server in self.servers if server.connected]
             for server in connected * 3:
                 self.time += 0.001

@@ -85,7 +85,7 @@ def counts(member):
 
 def test_no_login_fails_and_all_agree_after_each_server_and_all_of_nats_die(rig):
     rig.start_nats_cluster()
-    members = [rig.add_member() for _ in range(3)]
+    members = [rig.add_member(log_level=1) for _ in range(3)]
     rig.wait_in_step()
     traffic = Traffic(members)
     traffic.start()
