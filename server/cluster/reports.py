@@ -12,7 +12,7 @@ from ballast.server.model import Host
 
 MAX_QUEUED_BYTES = (
     64 << 20
-)  # about 20,000 hosts; past it the oldest goes, and its host's next report stands in
+)  # about 30,000 hosts; past it the oldest goes, and its host's next report stands in
 # The clock of a server that has stopped cannot be measured. If it was fast, its reports would pass for new.
 MAX_UNMEASURED_LEAD = 5.0
 
