@@ -18,6 +18,7 @@ COSTLY = {
     "properties on long text": ("arg1 =~ arg0", [rf"[{PROPERTIES}\p{{Ll}}]*+\d", "a" * 500]),
     "graphemes": ("arg1 =~ arg0", [r"\X*+\d", "a" * 16_000]),
     "long scans": ("arg1 =~ arg0", [r"(?=[a-z]*+$)" * 6 + r"\d", "a" * 16_000]),
+    "scans of the longest text": ("arg1 =~ arg0", [r"(?=[a-z]*+$)" * 1000 + r"\d", "a" * 1024]),
     "a pattern for each host": ("arg0 =~ host", ["node" * 4000]),
 }
 
@@ -32,3 +33,14 @@ def test_a_costly_argument_is_cut_short(kind):
     started = time.thread_time()
     assert pool.pick(5, *args)
     assert time.thread_time() - started < 0.25  # of CPU time, so a busy machine does not matter
+
+
+def test_a_real_list_of_500_hosts_is_within_the_limits():
+    pool = Pool(SUBSET)
+    names = [
+        f"{kind}{number}.rack{number % 40}.example.org" for kind in ("gpu", "login") for number in range(500)
+    ]
+    for name in names:
+        pool.report(name)
+    answer = pool.answer(5, ",".join(names[::2]))
+    assert (answer.outcome, answer.host in names[::2]) == ("best", True)

@@ -72,12 +72,13 @@ def test_more_connections_than_descriptors(tmp_path):
 @pytest.mark.parametrize("idlers", [0, 5])
 def test_descriptors_that_run_out_unforeseen(tmp_path, idlers):
     with capped_site(tmp_path) as site, contextlib.ExitStack() as held:
+        time.sleep(0.5)  # for the server to close earlier connections, so that the idlers leave no gap
         for _ in range(idlers):
-            held.enter_context(floods.connect(site.address))
-        site.ask("login 100")
+            idler = held.enter_context(floods.connect(site.address))
+            idler.sendall(b"login 100\n")
+            assert idler.recv(99) == b"n1\n"
         pid = site.process.pid
         limits = resource.prlimit(pid, resource.RLIMIT_NOFILE)
-        time.sleep(0.3)  # for the server to close that last connection
         used = set(map(int, os.listdir(f"/proc/{pid}/fd")))
         resource.prlimit(pid, resource.RLIMIT_NOFILE, (min(set(range(999)) - used), limits[1]))
         with socket.create_connection(site.address, 60) as connection:

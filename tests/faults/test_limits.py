@@ -176,7 +176,7 @@ def test_a_nested_sum_visits_each_session_once(monkeypatch, depth, sessions):
 def test_an_argument_that_is_a_runaway_pattern(shared):
     assert shared.ask("match 1 ^a aa") == "n1"
     for pattern in (r"^(a|aa)+\1$", "(*LIMIT_MATCH=4000000000)^(a|aa)+$", "(?{exit})", "((?1))"):
-        assert shared.ask(f"match 1 {pattern} {'a' * 5000}!") in ("n1", "n2")
+        assert shared.ask(f"match 1 {pattern} {'a' * 1000}!") in ("n1", "n2")
     shared.wait_for_log("a pattern went past its limit")
     assert shared.command("status")["server"]["policy_errors"] == {"match": 4}
 

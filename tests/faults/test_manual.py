@@ -7,7 +7,7 @@ from ballast.client import login
 from ballast.client import query as client_query
 from ballast.common import names, report
 from ballast.common.settings import server as settings
-from ballast.policy import patterns, perl, tree
+from ballast.policy import hostnames, patterns, perl, tree
 from ballast.server import commands, conversation, landings, listener, log, pending, query
 from ballast.server.legacy import storable
 from tests.support import ROOT
@@ -36,6 +36,9 @@ LIMITS = {
     "A policy's depth": tree.MAX_DEPTH,
     "A pattern's length": patterns.MAX_PATTERN,
     "Steps of one match": patterns.MAX_STEPS,
+    "Steps of a pattern from a request": patterns.USER_STEPS,
+    "Text that such a pattern is tried on": patterns.USER_SUBJECT,
+    "Steps to search an argument's list of hosts": hostnames.MAX_STEPS,
     "Memory of one match": patterns.MAX_MATCH_KIB << 10,
     "Slow matches in one pick": patterns.SLOW_SECONDS_PER_REQUEST * 1000,
     "Text that a policy joins": perl.MAX_TEXT,
