@@ -14,7 +14,7 @@ def packages_under(folder: str) -> list[str]:
 
 # No -march=native: a wheel must run anywhere, so kernels.h picks AVX2 at load time.
 # No fused multiply-add either, because results must equal Perl's to the last bit.
-FLAGS = ["-O3", "-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"]
+FLAGS = ["-O3", "-funroll-loops", "-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"]
 EXTENSIONS = [
     Extension(
         f"ballast.ext.{source.stem}",

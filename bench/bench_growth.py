@@ -25,7 +25,7 @@ def growth():
         fleet, floors = rig.Fleet(hosts, 50), []
         with rig.server(POLICIES.values()) as site, rig.floor() as floor:
             fleet.populate(site.address)
-            with fleet.reporting(site.address):
+            with fleet.reporting(site.address, 40):
                 for number, name in enumerate(POLICIES):
                     ours, base = rig.interleaved(site.address, floor, f"p{number}", 1500)
                     times[name].append(median(ours))

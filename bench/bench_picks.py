@@ -15,7 +15,7 @@ PATTERNS = {
 }
 
 
-def medians(hosts, sessions, policies, target, tail=False):
+def medians(hosts, sessions, policies, target, tail=False, interval=10):
     fleet, rng = rig.Fleet(hosts, sessions), random.Random(2)
 
     def subset():
@@ -23,12 +23,12 @@ def medians(hosts, sessions, policies, target, tail=False):
 
     with rig.server(policies.values()) as site, rig.floor() as floor:
         fleet.populate(site.address)
-        with fleet.reporting(site.address) as pace:
+        with fleet.reporting(site.address, 120, interval) as pace:
             for number, name in enumerate(policies):
                 options = {"argument": subset} if name == "host subset" else {}
                 picks = 15 * PICKS if tail else PICKS
                 ours, base = rig.interleaved(site.address, floor, f"p{number}", picks, **options)
-                label = f"{hosts:,} x {sessions}, {name}"
+                label = f"{hosts:,} x {sessions}, {name}" + (f", every {interval} s" if hosts > 1000 else "")
                 detail = rig.micros(median(ours), median(base))
                 yield Result(
                     f"median pick, {label}", median(ours) / median(base), at_most=target, detail=detail
@@ -66,5 +66,7 @@ def throughput():
 def run():
     yield from medians(100, 50, rig.SAMPLES | PATTERNS, 1.5)
     yield from medians(1000, 50, rig.SAMPLES | PATTERNS, 3)
-    yield from medians(10_000, 10, {"cpu": "cpu", "5.6": rig.SAMPLES["5.6"]}, 2, tail=True)
+    cached = {"cpu": "cpu", "5.6": rig.SAMPLES["5.6"]}
+    yield from medians(10_000, 10, cached, 2, interval=60)
+    yield from medians(10_000, 10, cached, 2, tail=True)
     yield from throughput()

@@ -2,7 +2,9 @@
 
 import _socket
 import contextlib
+import gc
 import multiprocessing
+import os
 import random
 import statistics
 import subprocess
@@ -14,15 +16,21 @@ from pathlib import Path
 
 from ballast.common import wire
 from ballast.common.config import Config
-from ballast.common.report import Report
+from ballast.common.report import Report, encode_report
 from ballast.common.settings.server import POLICY
 from ballast.policy.catalogue import TERMS
 from bench import OUTPUT
-from tests.e2e.site import Site, send_report
+from tests.e2e.site import KEY, Site
 
-REPORT_SECONDS = 10
 FIRST_UID = 10_000
 COUNTERS = [name for name in TERMS if name.startswith("d_")]
+GAUGES = [name for name in TERMS if name.startswith(("load_", "pressure_"))]
+DEVICES = {
+    device: [name for name in COUNTERS if name.startswith(prefix)]
+    for prefix, devices in (("d_io_", ("disk:sda", "disk:sdb")), ("d_net_", ("net:eth0", "net:ib0")))
+    for device in devices
+}
+FEEDERS = 2  # an agent waits for its answer, so one process alone cannot keep up a thousand a second
 
 FLOOR = """
 import asyncio, uvloop
@@ -47,6 +55,15 @@ SAMPLES = {f"5.{number}": text for number, text in enumerate(policies_in("sample
 
 def host_name(number):
     return f"node{number:05}.example.org"
+
+
+def send_payload(address, payload):
+    link = _socket.socket()
+    link.connect(address)
+    link.send(wire.HELLO)
+    link.sendall(wire.seal(payload, KEY, wire.read_challenge(link.recv(256)), os.urandom(wire.SALT_BYTES)))
+    wire.read_verdict(link.recv(wire.MAX_REPLY))
+    link.close()
 
 
 class Fleet:
@@ -91,19 +108,9 @@ class Fleet:
         used = rng.randrange(10**7, 2 * 10**8)
         numbers |= {"ram_total": 2**28, "ram": used, "ram_free": 2**28 - used, "ram_available": 2**28 - used}
         numbers |= {"mem": used * 1024, "swap": 0, "swap_free": 0, "swap_total": 0, "cpus": 64, "procs": 900}
-        numbers |= {
-            name: round(rng.random() * 40, 2) for name in TERMS if name.startswith(("load_", "pressure_"))
-        }
+        numbers |= dict.fromkeys(GAUGES, round(rng.random() * 40, 2))
         numbers |= {"boot_time": 1_700_000_000, "uptime": time.monotonic()}
-        devices = {
-            device: {name: value // 2 for name, value in numbers.items() if name.startswith(prefix)}
-            for device, prefix in (
-                ("disk:sda", "d_io_"),
-                ("disk:sdb", "d_io_"),
-                ("net:eth0", "d_net"),
-                ("net:ib0", "d_net"),
-            )
-        }
+        devices = {device: {name: numbers[name] // 2 for name in names} for device, names in DEVICES.items()}
         address = f"10.0.{number // 256}.{number % 256}"
         fields = {"numbers": numbers, "devices": devices, "sessions": rows, "addresses": [address]}
         detached = {row[1]: 2 for row in rows[: len(rows) // 10]}
@@ -118,8 +125,7 @@ class Fleet:
         )
 
     def send(self, address, number):
-        verdict = send_report(address, self.report(number))
-        assert verdict == wire.ACCEPTED, verdict
+        send_payload(address, encode_report(self.report(number)))
 
     def history(self):
         """Reports of one more host, in which every user has a session that then ends."""
@@ -130,30 +136,38 @@ class Fleet:
 
     def populate(self, address):
         for report in self.history():
-            assert send_report(address, report) == wire.ACCEPTED
+            send_payload(address, encode_report(report))
         for number in range(self.hosts):
             self.send(address, number)
 
     @contextlib.contextmanager
-    def reporting(self, address):
-        """Each host reports every REPORT_SECONDS, from another process. Gives the share of that rate achieved."""
-        context = multiprocessing.get_context("fork")
-        sent, started = context.Value("q", 0, lock=False), time.monotonic()
+    def reporting(self, address, seconds=60, interval=10):
+        """For up to `seconds`, each host reports every `interval`. Gives the share of that rate achieved.
 
-        def feed():
-            while time.monotonic() < started + 1800:
-                time.sleep(max(0, started + sent.value * REPORT_SECONDS / self.hosts - time.monotonic()))
-                self.send(address, sent.value % self.hosts)
-                sent.value += 1
+        The reports are drawn up beforehand, since real agents do that on machines of their own.
+        """
+        context, turns = multiprocessing.get_context("fork"), self.hosts * seconds // interval
+        payloads = [encode_report(self.report(turn % self.hosts)) for turn in range(turns)]
+        gc.freeze()  # so that no collection over the fleet interrupts a feeder or a timed pick
+        sent, started = context.Array("q", FEEDERS, lock=False), time.monotonic()
 
-        feeder = context.Process(target=feed, daemon=True)
-        feeder.start()
+        def feed(share):
+            for turn, payload in enumerate(payloads):
+                if turn % self.hosts % FEEDERS == share:
+                    time.sleep(max(0, started + turn * interval / self.hosts - time.monotonic()))
+                    send_payload(address, payload)
+                    sent[share] += 1
+
+        feeders = [context.Process(target=feed, args=(share,), daemon=True) for share in range(FEEDERS)]
+        for feeder in feeders:
+            feeder.start()
         try:
-            yield lambda: sent.value * REPORT_SECONDS / self.hosts / (time.monotonic() - started)
-            assert feeder.is_alive(), "the reports stopped"
+            yield lambda: sum(sent) * interval / self.hosts / (time.monotonic() - started)
+            assert all(feeder.is_alive() for feeder in feeders), "the reports stopped"
         finally:
-            feeder.kill()
-            feeder.join()
+            for feeder in feeders:
+                feeder.kill()
+                feeder.join()
 
 
 @contextlib.contextmanager

@@ -24,7 +24,7 @@ cdef extern from "kernels.h":
     uint64_t whole(double)
     void compute(int kernel, double* out, const double* a, const double* b, const double* c, int n)
     int outcomes(const double* a, int n)
-    int64_t rank_hosts(int64_t*, const double*, const double*, const unsigned char*, double, int)
+    int64_t rank_hosts(int64_t*, const double*, const double*, const unsigned char*, double, int, int*)
     int count_equal(const int64_t* keys, int64_t key, int n)
     double rerank(double* ranks, const double* averages, double before, double after, int n)
 
@@ -47,7 +47,7 @@ cpdef enum Op:
     BRANCH  # a ? b : c
     BROADCAST  # a request's value, for every host or session
     SPREAD  # a host's value, for each of its sessions
-    CACHE  # a, computed again only for rows that have changed
+    CACHE  # a, computed again only for the rows that have changed, or for their sessions
     SUM
     PRODUCT
     BOX  # numbers to Python objects, for operations on text
@@ -74,7 +74,7 @@ cdef class Instruction:
     cdef uint64_t stamp, filled
     cdef const double* numbers
     cdef list objects
-    cdef object kept  # CACHE and SPARSE: a value for every row
+    cdef object kept  # CACHE and SPARSE: a value for every row, or slot
     cdef array seen
     cdef double register[BLOCK]
 
@@ -126,7 +126,7 @@ cdef class Machine:
 
     def choose(self, Instruction root not None, bytearray members not None, double now):
         """The row of lowest nonnegative value among the live members, or -1; and a row that failed, or -1."""
-        cdef int rows = self.table.rows, first, n, ties = 0, failed = -1, row
+        cdef int rows = self.table.rows, first, n, ties = 0, failed = -1, any_failed
         cdef const unsigned char* member = members
         cdef int64_t best = UNAVAILABLE
         cdef Span hosts
@@ -144,10 +144,11 @@ cdef class Machine:
                 hosts = self.span(first, n, NULL)
                 self.run(root, &hosts)
                 lowest[first // BLOCK] = rank_hosts(
-                    keys + first, root.numbers, doubles(self.table.until) + first, member + first, now, n
+                    keys + first, root.numbers, doubles(self.table.until) + first, member + first, now, n,
+                    &any_failed,
                 )
                 best = min(best, lowest[first // BLOCK])
-                if failed < 0 and count_equal(keys + first, LAST_RESORT, n):
+                if any_failed and failed < 0:
                     failed = nth_equal(keys, LAST_RESORT, first, 0)
         if best == UNAVAILABLE:
             return -1, -1
@@ -185,7 +186,7 @@ cdef class Machine:
         elif step.op == BRANCH:
             self.branch(step, span)
         elif step.op == CACHE:
-            self.refresh(step, span)
+            self.recall(step, span)
         elif step.op == SUM or step.op == PRODUCT:
             self.fold(step, span)
         elif step.op == SPARSE:
@@ -258,31 +259,46 @@ cdef class Machine:
         else:
             compute(SELECT, step.register, test.numbers, step.b.numbers, step.c.numbers, span.n)
 
-    cdef int refresh(self, Instruction step, Span* span) except -1:
-        cdef int row = span.first, end = span.first + span.n
-        cdef Span stale
-        if len(step.seen) < self.table.rows:
-            step.kept.extend([0] * (self.table.rows - len(step.seen)))
-            grow(step.seen, self.table.rows, 0)
+    cdef int recall(self, Instruction step, Span* span) except -1:
+        cdef Span* hosts = span if step.level == HOST else span.hosts
+        if step.filled != hosts.stamp:
+            self.refresh(step, hosts.first, hosts.first + hosts.n)
+            step.filled = hosts.stamp
+        if step.boxed:
+            step.objects = step.kept[span.first:span.first + span.n]
+        else:
+            step.numbers = doubles(step.kept) + span.first
+
+    cdef int refresh(self, Instruction step, int row, int end) except -1:
+        cdef int missing = (self.table.rows if step.level == HOST else self.table.slots) - len(step.kept), slot, stop
+        cdef Span stale, sessions
+        if missing > 0:
+            step.kept.extend([0] * missing if step.boxed else array("d", [0]) * missing)
+        grow(step.seen, self.table.rows, 0)
         cdef unsigned* seen = step.seen.data.as_uints
         cdef unsigned* version = self.table.version.data.as_uints
         while memcmp(seen + row, version + row, (end - row) * sizeof(unsigned)):
             while seen[row] == version[row]:
                 row += 1
-            stale = self.span(row, 0, NULL)
-            while row < end and seen[row] != version[row]:
-                row += 1
-            stale.n = row - stale.first
-            self.run(step.a, &stale)
-            if step.boxed:
-                step.kept[stale.first:row] = step.a.objects[:stale.n]
+            stale = self.span(row, 1, NULL)
+            if step.level == HOST:
+                while row + stale.n < end and seen[row + stale.n] != version[row + stale.n]:
+                    stale.n += 1
+                self.keep(step, &stale)
             else:
-                memcpy(doubles(step.kept) + stale.first, step.a.numbers, stale.n * sizeof(double))
-            memcpy(seen + stale.first, version + stale.first, stale.n * sizeof(unsigned))
+                stop = ints(self.table.start)[row] + ints(self.table.count)[row]
+                for slot in range(ints(self.table.start)[row], stop, BLOCK):
+                    sessions = self.span(slot, min(<int>BLOCK, stop - slot), &stale)
+                    self.keep(step, &sessions)
+            memcpy(seen + row, version + row, stale.n * sizeof(unsigned))
+            row += stale.n
+
+    cdef int keep(self, Instruction step, Span* span) except -1:
+        self.run(step.a, span)
         if step.boxed:
-            step.objects = step.kept[span.first:end]
+            step.kept[span.first:span.first + span.n] = step.a.objects[:span.n]
         else:
-            step.numbers = doubles(step.kept) + span.first
+            memcpy(doubles(step.kept) + span.first, step.a.numbers, span.n * sizeof(double))
 
     cdef int scatter(self, Instruction step, Span* span) except -1:
         if step.filled != self.request.stamp or len(step.kept) < self.table.rows:

@@ -106,15 +106,17 @@ VECTORISED static int outcomes(const double *a, int n) {
 /* Gives each host a key that sorts as the rule does, and returns the lowest. The bits of nonnegative
  * doubles sort as the doubles do, and a minimum over integers vectorises. */
 VECTORISED static int64_t rank_hosts(int64_t *restrict keys, const double *values, const double *until,
-                                     const unsigned char *member, double now, int n) {
-    int64_t lowest = UNAVAILABLE;
+                                     const unsigned char *member, double now, int n, int *any_failed) {
+    int64_t lowest = UNAVAILABLE, failed = 0;
     for (int i = 0; i < n; i++) {
         const double value = values[i] + 0.0; /* minus zero becomes zero */
         int64_t key = value != value ? LAST_RESORT : to_bits(value);
         key = (member[i] != 0) & (until[i] >= now) & (key >= 0) ? key : UNAVAILABLE;
         keys[i] = key;
         lowest = key < lowest ? key : lowest;
+        failed |= key == LAST_RESORT;
     }
+    *any_failed = (int)failed;
     return lowest;
 }
 

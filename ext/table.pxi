@@ -311,6 +311,7 @@ cdef class Table:
         self.owner, self.next_slot, self.previous_slot = [array("i", [-1]) * self.slots for _ in range(3)]
         self.first_slot = array("i", [-1]) * self.users
         for row in range(self.rows):
+            self.touch(row)  # what programs keep for its sessions is now in the wrong slots
             for slot in range(ints(start)[row], ints(start)[row] + ints(self.room)[row]):
                 ints(self.owner)[slot] = row
                 if ints(self.user)[slot] >= 0:

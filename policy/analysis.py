@@ -26,13 +26,19 @@ class Facts:
     level: Level
     varies: bool  # from one request to the next, on the same table
     may_be_text: bool  # other than the empty string of a false test
+    shape: int  # the same for nodes that are written alike
 
 
-def analyse(node: Node, describe: Callable[[str], tuple[Scope, bool]], facts: dict[Node, Facts]) -> Facts:
+def analyse(
+    node: Node,
+    describe: Callable[[str], tuple[Scope, bool]],
+    facts: dict[Node, Facts],
+    shapes: dict[object, int],
+) -> Facts:
     """Fills `facts` for the whole tree. `describe` gives a term's scope, and whether it may be text."""
     if node in facts:
         return facts[node]
-    operands = [analyse(operand, describe, facts) for operand in node.operands]
+    operands = [analyse(operand, describe, facts, shapes) for operand in node.operands]
     level = max([operand.level for operand in operands], default=Level.REQUEST)
     varies = any(operand.varies for operand in operands)
     may_be_text = node.op == "."
@@ -45,5 +51,6 @@ def analyse(node: Node, describe: Callable[[str], tuple[Scope, bool]], facts: di
         level = Level.HOST
     elif node.op in CHOICES or node.op == "neg":
         may_be_text = any(operand.may_be_text for operand in operands[-2:])
-    facts[node] = Facts(level, varies, may_be_text)
+    written = (node.op, repr(node.value), *[operand.shape for operand in operands])
+    facts[node] = Facts(level, varies, may_be_text, shapes.setdefault(written, len(shapes)))
     return facts[node]

@@ -16,9 +16,10 @@ from ballast.policy import patterns, perl
 from ballast.policy.analysis import BIT_OPERATORS, CHOICES, TESTS, Facts, analyse
 from ballast.policy.catalogue import SESSION_TERMS, Scope
 from ballast.policy.table import Table
-from ballast.policy.tree import FOLDS, Node
+from ballast.policy.tree import FOLDS, Node, descend
 
 TURN = "(turn)"  # the request input that counts turns of round_robin; no term can have this name
+MAX_SESSION_CACHES = 6  # for each policy; one takes 8 bytes for every session of every host
 
 
 class Form(Enum):
@@ -75,8 +76,13 @@ class Compiler:
         self.inputs: list[str] = []
         self.budget = patterns.Budget()
         self.turns = array("d")  # for each row, the turn at which round_robin last chose it
-        self._done: dict[tuple[Node, Form, object], Instruction] = {}
-        analyse(root, describe, self.facts)
+        self._done: dict[tuple[int, Form, Context], Instruction] = {}
+        self._session_caches = 0
+        outer_folds = [node for node in descend(root, into_folds=False) if node.op in FOLDS]
+        self._nests_folds = any(
+            node.op in FOLDS for fold in outer_folds for node in descend(fold.operands[0])
+        )
+        analyse(root, describe, self.facts, {})
 
     def for_hosts(self, node: Node, form: Form, cached: bool = True) -> Instruction:
         context = Context() if cached else Context(cache="none")
@@ -90,18 +96,26 @@ class Compiler:
             context = Context(context.cache)
         if form is Form.TRUTH and not facts.may_be_text:
             form = Form.NUMBER
-        key = (node, form, context)
+        # Folds can share a cache, unless one may run in the middle of another.
+        cache_key = (facts.shape, form, Context("shared", context.fold if self._nests_folds else None))
+        if context.cache is None and (cache_key in self._done or self._worth_caching(node, form)):
+            if cache_key not in self._done:
+                self._session_caches += facts.level == Level.SESSION
+                inner = self.emit(node, form, Context(cache=cache_key))
+                self._done[cache_key] = _step(Op.CACHE, None, inner, boxed=inner.boxed)
+            return self._done[cache_key]
+        key = (facts.shape, form, context)
         if key not in self._done:
-            if context.cache is None and self._worth_caching(node, form):
-                inner = self.emit(node, form, Context(cache=key))
-                self._done[key] = _step(Op.CACHE, None, inner, boxed=inner.boxed)
-            else:
-                self._done[key] = self._convert(node, form, context)
+            self._done[key] = self._convert(node, form, context)
         return self._done[key]
 
     def _worth_caching(self, node: Node, form: Form) -> bool:
         facts = self.facts[node]
-        return facts.level == Level.HOST and not facts.varies and (node.op, form) != ("term", Form.NUMBER)
+        if facts.varies or (node.op, form) == ("term", Form.NUMBER):
+            return False
+        if facts.level == Level.SESSION:
+            return form is Form.NUMBER and self._session_caches < MAX_SESSION_CACHES
+        return facts.level == Level.HOST
 
     def _convert(self, node: Node, form: Form, context: Context) -> Instruction:
         """Derives the wanted form from the one that the node gives naturally."""

@@ -94,7 +94,7 @@ class Balancer:
         chooser = self.choosers.get(request.alias)
         self.end_drains(now)
         landing = self.landings.get(request.alias, request.uid)
-        if request.failed and request.uid != NOBODY and chooser is not None:
+        if request.failed and chooser is not None:
             landing = self._take_back(request, landing)
         if chooser is None:
             answer = Answer(None, "no_policy", "the server has no policy for this alias")
@@ -119,14 +119,15 @@ class Balancer:
         self.pending.add(row, request.uid, now)
         if request.uid != NOBODY:
             since = landing.since if landing and outcome == "sticky" else now
-            self.set_landing(
-                request.alias, request.uid, Landing(host, since, now, landing.host if landing else None)
-            )
+            before = landing.host if landing else None
+            is_news = host != before or bool(chooser.rule.sticky)
+            self.set_landing(request.alias, request.uid, Landing(host, since, now, before, is_news))
 
     def _take_back(self, request: Request, landing: Landing | None) -> Landing | None:
-        """Undoes the pick whose login failed. It touches nothing but this user's own."""
-        if (host := self.hosts.by_name.get(request.failed[-1])) is not None:
-            self.pending.cancel(host.row, request.uid)
+        """Restores the last host after a failed login.
+
+        The pick stays pending: a dead host sends no report to settle it, and so grows less attractive.
+        """
         if landing is not None and landing.host in request.failed and landing.before != landing.host:
             long_ago = landing.since - self.rules.aliases[request.alias].sticky * 2
             landing = Landing(landing.before, long_ago, long_ago, landing.before) if landing.before else None

@@ -73,7 +73,8 @@ class Journal(Observer):
     def landing_changed(self, alias: str, uid: int, landing: Landing | None) -> None:
         rows = self._changes["landings"]
         if landing is not None:
-            rows[alias, uid] = (landing.host, landing.since + self._offset)
+            if landing.is_news:
+                rows[alias, uid] = (landing.host, landing.since + self._offset)
         elif len(rows) < MAX_WAITING_LANDINGS:
             rows[alias, uid] = None
         else:

@@ -62,7 +62,7 @@ class Listener:
         for each in sockets:
             each.setblocking(False)
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit both
-            each.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_UNREAD)
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, MAX_UNREAD)
             self._listen(each)
 
     def close(self) -> None:

@@ -58,6 +58,7 @@ class Landing:
     since: float  # when its sticky window opened
     asked: float
     before: str | None = None  # the last host to go back to, should this login fail
+    is_news: bool = True  # False if it only confirms the last host, and opens no sticky window
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,21 +32,7 @@ class Pending:
         if self._remembered < MAX_REMEMBERED:
             self._remembered += 1
             self._picks.setdefault(row, []).append((now, uid))
-        self._table.update_host(row, self._count(row, uid, 1))
-
-    def cancel(self, row: int, uid: int) -> None:
-        """Takes back the user's latest pick of this host, whose login failed."""
-        picks = self._picks.get(row, [])
-        # A failure is told within seconds, so its pick is near the end.
-        for index in range(len(picks) - 1, max(len(picks) - 1000, 0) - 1, -1):
-            if picks[index][1] == uid:
-                del picks[index]
-                self._remembered -= 1
-                terms = self._count(row, uid, -1)
-                # The user's averages may have risen since, and a negative value would take the host out.
-                terms.update({name: max(value, 0.0) for name, value in terms.items()})
-                self._table.update_host(row, terms)
-                return
+        self._table.update_host(row, self._count(row, uid))
 
     def settle(self, row: int, begun: Iterable[int], cutoff: float) -> dict[str, float]:
         """A report came, with new sessions of these uids. Picks up to `cutoff` have had time to show."""
@@ -63,19 +49,19 @@ class Pending:
                 else:
                     self._remembered += 1
                     self._picks.setdefault(row, []).append(pick)
-                    self._count(row, pick[1], 1)
+                    self._count(row, pick[1])
         return self._terms.get(row, _NONE)
 
-    def _count(self, row: int, uid: int, sign: int) -> dict[str, float]:
+    def _count(self, row: int, uid: int) -> dict[str, float]:
         terms = self._terms.get(row) or self._terms.setdefault(row, _NONE.copy())
         place = self._places.get(uid, STRANGER)
         cpus, mems, rams, times = self._averages
         cpu, mem, ram, time = cpus[place], mems[place], rams[place], times[place]
         if cpu != cpu:  # no history, so each term counts as 1
             cpu = mem = ram = time = 1.0
-        terms["pending"] += sign
-        terms["pending_cpu"] += sign * cpu
-        terms["pending_mem"] += sign * mem
-        terms["pending_ram"] += sign * ram
-        terms["pending_load"] += sign * cpu / JIFFIES / (time if time > 1 else 1)
+        terms["pending"] += 1
+        terms["pending_cpu"] += cpu
+        terms["pending_mem"] += mem
+        terms["pending_ram"] += ram
+        terms["pending_load"] += cpu / JIFFIES / (time if time > 1 else 1)
         return terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import random
 import time
 from collections import Counter
@@ -24,7 +25,7 @@ from ballast.server.legacy.backlog import Backlog
 from ballast.server.legacy.intake import Intake
 from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
 from ballast.server.model import Answer, Request
-from ballast.server.parts import PARTS, Part
+from ballast.server.parts import PARTS, Part, configured_parts
 from ballast.server.rules import Rules, read_rules
 from ballast.server.saver import Saver
 
@@ -36,7 +37,7 @@ _NEED_A_RESTART = (
     "pid_file",
     "run_user",
     "run_group",
-    *(key for key, *_ in PARTS.values()),
+    *(key for key, *_ in PARTS.values() if key.endswith("_port")),
 )
 
 
@@ -158,6 +159,12 @@ class Service:
     async def command(self, name: str, /, **arguments: Any) -> Any:
         """Runs one of `commands.COMMANDS`. A change is on disk when this returns."""
         command = find_command(name)
+        try:
+            inspect.signature(command.run).bind(self.balancer, 0.0, **arguments)
+        except TypeError as error:
+            raise BallastError(
+                f"the server cannot run {name}: {error}", "restart it after an upgrade"
+            ) from None
         answer = command.run(self.balancer, time.monotonic(), **arguments)
         if name in ("drain", "undrain"):
             reason = answer.get("reason")
@@ -210,6 +217,8 @@ class Service:
             *(warning for rule in rules for warning in rule.policy.warnings),
         ]:
             self.log.write(WARNING, str(warning))
+        if ("cluster" in configured_parts(self.config)) != ("cluster" in self.parts):
+            self.log.write(WARNING, "turning the cluster on or off takes effect only after a restart")
         for key in _NEED_A_RESTART:
             now, first = (
                 getattr(each.entries.get(key), "value", "") for each in (self.config, self._first_config)

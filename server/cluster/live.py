@@ -34,16 +34,14 @@ class Live:
     def __init__(self, context: Context, landings: Landings, name: str) -> None:
         self._context, self._clock, self._landings, self._name = context, context.clock, landings, name
         self._peers: dict[bytes, Peer] = {}  # by origin; only an answer to our own ping makes one
-        self._picks: deque[tuple[str, int, float, bool]] = deque(maxlen=MAX_QUEUED_PICKS)
+        self._picks: deque[tuple[str, int, float]] = deque(maxlen=MAX_QUEUED_PICKS)
         self._replies: deque[tuple[bytes, float]] = deque(maxlen=MAX_PEERS)
         self._serial = 0
         self._ping_due = 0.0
 
     def note(self, request: Request, answer: Answer) -> None:
-        if request.failed and request.uid != NOBODY:
-            self._picks.append((request.failed[-1][:300], request.uid, self._clock.steady(), False))
         if answer.host is not None:
-            self._picks.append((answer.host, request.uid, self._clock.steady(), True))
+            self._picks.append((answer.host, request.uid, self._clock.steady()))
 
     def peers(self) -> dict[bytes, Peer]:
         recently = self._clock.steady() - PEER_TIMEOUT
@@ -67,9 +65,7 @@ class Live:
             keys = [
                 landings.unannounced.popitem(False)[0] for _ in range(min(BATCH, len(landings.unannounced)))
             ]
-            aged = [
-                (host, uid, now - when, made) for host, uid, when, made in picks if now - when < OLDEST_PICK
-            ]
+            aged = [(host, uid, now - when) for host, uid, when in picks if now - when < OLDEST_PICK]
             records = [(key, record) for key in keys if (record := landings.value(key))]
             if aged or records:
                 yield PICKS, self._pack(aged, records)
@@ -109,13 +105,11 @@ class Live:
     def _count(self, picks: list[Any], sent: float) -> None:
         balancer, now = self._context.balancer, self._clock.steady()
         for pick in picks:
-            name, uid, age, made = checks.row(pick, str, int, float, bool)
+            name, uid, age = checks.row(pick, str, int, float)
             if not (NOBODY <= uid <= MAX_UID and age >= 0):
                 raise checks.malformed("pick")
             host, when = balancer.hosts.by_name.get(name), sent - age
             if host is None or now - when > OLDEST_PICK:
                 continue
-            if not made:
-                balancer.pending.cancel(host.row, uid)
-            elif when > host.arrived - balancer.rules.pending_grace:  # or else the report has it already
+            if when > host.arrived - balancer.rules.pending_grace:  # or else the report has it already
                 balancer.pending.add(host.row, uid, when)

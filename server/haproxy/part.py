@@ -13,8 +13,8 @@ from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.settings.listeners import HAPROXY_PORT, HAPROXY_READY
 from ballast.server import sockets
 from ballast.server.haproxy.checks import MAX_LINE, Checks, UnknownError, down, parse_poll
-from ballast.server.nameserver.streams import Stream, Streams
 from ballast.server.parts import Part
+from ballast.server.streams import Stream, Streams
 
 if TYPE_CHECKING:
     from ballast.server.service import Service

@@ -24,8 +24,8 @@ from ballast.server.nameserver.datagrams import serve_datagrams
 from ballast.server.nameserver.messages import MAX_QUERY, Reply, read_query, write_reply
 from ballast.server.nameserver.options import Options, read_options
 from ballast.server.nameserver.pairs import Pairs
-from ballast.server.nameserver.streams import Stream, Streams
 from ballast.server.parts import Part
+from ballast.server.streams import Stream, Streams
 
 if TYPE_CHECKING:
     from ballast.server.service import Service

@@ -14,7 +14,8 @@ ANA, BO = 1001, 1002
 UNPRIVILEGED = """
 import os
 from ballast.agent import main
-main.build_parser(), main._import_ahead()
+from ballast.common import privileges
+main.build_parser(), privileges._import_ahead()
 os.setgroups([]), os.setgid(100), os.setuid(100)
 main.main(["--stdout"])
 """

@@ -96,6 +96,7 @@ def test_values_follow_the_table_as_it_changes(text, seed):
     "text",
     [
         "cpu + sum(user_i_time_rank * session_i_cpu)",
+        "sum(session_i_cpu * cpu + user_time * sum(session_i_cpu * cpu - user_uid) + session_i_cpu * cpu)",
         "sum(session_i_cpu > user_i_time ? 0 : (user_i_time - cpu) / user_time)",
         f"{SUBSET} ? product(1 + session_i_cpu / 9) : sum(rack . session_i_cpu)",
     ],

@@ -14,7 +14,8 @@ import pytest
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
-from ballast.server.nameserver import part, streams
+from ballast.server import streams
+from ballast.server.nameserver import part
 from ballast.server.nameserver.datagrams import serve_datagrams
 from tests.e2e.site import Site
 from tests.support import free_port, program, wait_for
