@@ -22,7 +22,7 @@ types:
 	@mkdir -p build/types/ballast
 	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/types/ballast/$$folder; done
 
-# `make bench ONLY="picks client"` runs some of the files in bench/.
+# `make bench ONLY="picks scale"` runs those files of bench/, and ONLY=all runs every one.
 bench: .venv/.installed-dev
 	$(BIN)/python -m bench $(ONLY)
 

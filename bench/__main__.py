@@ -1,4 +1,4 @@
-"""Runs the benchmarks named on the command line, or all. Exits with 1 if a target is missed."""
+"""Runs the benchmarks that are named, or "all", or else those of one server. Exits with 1 if a target is missed."""
 
 import importlib
 import json
@@ -7,6 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bench import OUTPUT, Result
+
+ONE_SERVER = ["picks", "core", "growth", "client", "agent", "watchers", "floods"]
 
 
 def describe(result: Result) -> str:
@@ -21,12 +23,13 @@ def describe(result: Result) -> str:
 
 def main(names: list[str]) -> int:
     known = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
+    names = known if names == ["all"] else names or ONE_SERVER
     if unknown := set(names) - set(known):
         print(f"no benchmark named {', '.join(unknown)}; there are: {' '.join(known)}", file=sys.stderr)
         return 2
     OUTPUT.mkdir(parents=True, exist_ok=True)
     missed = 0
-    for name in names or known:
+    for name in names:
         print(f"\n== {name}", flush=True)
         results = []
         for result in importlib.import_module(f"bench.bench_{name}").run():

@@ -11,7 +11,7 @@ POLICIES = {
     "5.6, predictive least load": rig.SAMPLES["5.6"],
     "5.12, predictive overlap": rig.SAMPLES["5.12"],
 }
-ROUNDS = 12
+ROUNDS = 8
 
 
 def megabytes(site, field="VmRSS"):
@@ -25,7 +25,7 @@ def growth():
         fleet, floors = rig.Fleet(hosts, 50), []
         with rig.server(POLICIES.values()) as site, rig.floor() as floor:
             fleet.populate(site.address)
-            with fleet.reporting(site.address, 40):
+            with fleet.reporting(site.address, 60, interval=60):
                 for number, name in enumerate(POLICIES):
                     ours, base = rig.interleaved(site.address, floor, f"p{number}", 1500)
                     times[name].append(median(ours))

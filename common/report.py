@@ -72,6 +72,7 @@ class Report:
 
 
 WIRE_FIELDS = tuple(name for name in Report.__slots__ if name != "payload")
+_FIELD_NAMES, _EVERY_FIELD = frozenset(WIRE_FIELDS), itemgetter(*WIRE_FIELDS)
 
 
 def report_fields(report: Report) -> dict[str, Any]:
@@ -104,7 +105,10 @@ def report_from_fields(fields: object) -> Report:
             "upgrade servers before agents",
         )
     try:
-        report = Report(**{name: fields[name] for name in WIRE_FIELDS if name in fields})
+        if fields.keys() >= _FIELD_NAMES:
+            report = Report(*_EVERY_FIELD(fields))
+        else:
+            report = Report(**{name: fields[name] for name in WIRE_FIELDS if name in fields})
     except TypeError:
         raise _malformed("it lacks host, pools or time") from None
     check_report(report)

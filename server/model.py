@@ -68,7 +68,7 @@ class Drain:
     until: float | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class EndedSession:
     host: str
     boot: str

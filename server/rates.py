@@ -87,17 +87,22 @@ def _rose(counters: Mapping[str, float], baseline: Mapping[str, float]) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _counters_among(terms: tuple[str, ...]) -> list[tuple[str, str]]:
+def _counters_among(terms: tuple[str, ...]) -> dict[str, str]:
     """Each counter and its rate. Hosts report much the same terms, and so also share these names in memory."""
-    return [(term, term[2:]) for term in terms if term.startswith("d_")]
+    return {term: term[2:] for term in terms if term.startswith("d_")}
 
 
 def _rates(
     given: Mapping[str, float], earlier: Mapping[str, float], gains: Mapping[str, float], interval: float
 ) -> dict[str, float]:
+    counters = _counters_among(tuple(given))
+    if counters and not gains and interval >= SHORTEST_INTERVAL and counters.keys() <= earlier.keys():
+        usual = [(given[counter] - earlier[counter]) * MINUTE / interval for counter in counters]
+        if min(usual) >= 0:  # as in nearly every report, so it pays to skip the cases below
+            return dict(zip(counters.values(), usual, strict=True))
     rates = {}
     uptime = given.get("uptime", 0)
-    for counter, name in _counters_among(tuple(given)):
+    for counter, name in counters.items():
         if counter not in earlier:
             if uptime >= SHORTEST_INTERVAL:
                 rates[name] = given[counter] * MINUTE / uptime

@@ -235,7 +235,10 @@ def open_to_write(path: str) -> sqlite3.Connection:
     if not os.path.exists(path):
         remove_side_files(path)
         os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))  # it tells who logs in where
-    database = sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+    # A cached statement keeps a copy of every row that was bound to it, which came to 100 MB in a large pool.
+    database = sqlite3.connect(
+        path, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False, cached_statements=0
+    )
     try:
         database.execute("PRAGMA synchronous = FULL")
         if database.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
