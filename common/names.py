@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import _socket
+
 MAX_HOST = 253  # the longest DNS name
 MAX_NAME = 64
 
@@ -22,8 +24,6 @@ def is_host(text: str) -> bool:
 def is_address(host: str) -> bool:
     if not host.isascii() or "\0" in host:
         return False
-    import _socket
-
     try:
         _socket.inet_pton(_socket.AF_INET6 if ":" in host else _socket.AF_INET, host)
     except OSError:

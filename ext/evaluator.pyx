@@ -20,6 +20,7 @@ cdef extern from "kernels.h":
         LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, COMPARE, SELECT,
         HIGH, LOW, BIT_AND, BIT_OR, BIT_XOR, SHIFT_HIGH, SHIFT_LOW
     const int64_t LAST_RESORT, UNAVAILABLE
+    void __builtin_prefetch(const void*)
     uint64_t mix(uint64_t)
     uint64_t whole(double)
     void compute(int kernel, double* out, const double* a, const double* b, const double* c, int n)

@@ -187,11 +187,9 @@ cdef class Table:
         return [self.session(slot) for slot in range(first, first + ints(self.count)[row])]
 
     def peaks(self, int row):
-        """The peak mem and then the peak ram of each session."""
-        cdef int slot, first = self.start[row], last = first + self.count[row]
-        cdef double* mem = doubles(self.session_columns[PEAK_MEM])
-        cdef double* ram = doubles(self.session_columns[PEAK_RAM])
-        return [whole(mem[slot]) for slot in range(first, last)], [whole(ram[slot]) for slot in range(first, last)]
+        """Each session's peak mem, and then each one's peak ram."""
+        cdef int first = self.start[row], last = first + self.count[row]
+        return self.session_columns[PEAK_MEM][first:last] + self.session_columns[PEAK_RAM][first:last]
 
     cdef list session(self, int slot):
         cdef list fields = [<uint64_t>doubles(self.session_columns[ID])[slot], ints(self.user)[slot]]
@@ -214,6 +212,9 @@ cdef class Table:
         self.touch(row)
         slot = ints(self.start)[row]
         last = slot + ints(self.count)[row]
+        for number in range(OWN_COLUMNS):  # a host's slots are seldom in the cache when it reports
+            for index in range(slot, last, 8):
+                __builtin_prefetch(doubles(self.session_columns[number]) + index)
         for index in range(n):
             fields = sessions[index]
             identifier, user = as_double(fields[0]), user_of_uid[fields[1]]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sqlite3
 import sys
 import time
+from array import array
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
@@ -19,6 +20,7 @@ from ballast.server.model import Drain, Host, Landing, Observer
 from ballast.server.store import Row
 
 _MEM, _RAM = SESSION_FIELDS.index("mem"), SESSION_FIELDS.index("ram")
+_LARGEST_FIGURE = 2**64 - 1  # which a double rounds up
 # With the disk dead, a flood of made-up uids would leave a deletion for each. Past this many they are dropped,
 # and a row that outlives its entry is displaced again at the next start.
 MAX_WAITING_LANDINGS = 250_000
@@ -27,6 +29,12 @@ MAX_WAITING_LANDINGS = 250_000
 def epoch_offset() -> float:
     """What to add to the steady clock for seconds since the epoch."""
     return time.time() - time.monotonic()
+
+
+def _little_endian(numbers: array[float]) -> array[float]:
+    if sys.byteorder == "big":
+        numbers.byteswap()
+    return numbers
 
 
 class Journal(Observer):
@@ -60,7 +68,7 @@ class Journal(Observer):
             "report": report.payload or encode_report(report),
             "numbers": host.numbers,
             "texts": host.texts,
-            "peaks": self._balancer.table.peaks(host.row),
+            "peaks": _little_endian(self._balancer.table.peaks(host.row)).tobytes(),
         }
         self._changes["hosts"][host.name,] = (host.arrived + self._offset, self._pack(state))
 
@@ -129,7 +137,12 @@ class Journal(Observer):
         balancer.configure(rules)
 
     def _restore_host(self, name: str, arrived: float, state: dict[str, Any]) -> None:
-        hosts, peaks, numbers, texts = self._balancer.hosts, state["peaks"], state["numbers"], state["texts"]
+        hosts, peaks, numbers, texts = (
+            self._balancer.hosts,
+            _little_endian(array("d", state["peaks"])),
+            state["numbers"],
+            state["texts"],
+        )
         fields = msgpack.unpackb(state["report"])
         report = Report(**{field: fields[field] for field in WIRE_FIELDS if field in fields})
         if hosts.name_for(texts["fqdn"]) != name:  # use_fqdn changed; it will report under its new name
@@ -138,8 +151,8 @@ class Journal(Observer):
         host = hosts.add(name)
         sessions = sorted(report.sessions or [], key=itemgetter(0))
         at_peak = [list(session) for session in sessions]
-        for session, mem, ram in zip(at_peak, *peaks, strict=True):
-            session[_MEM], session[_RAM] = mem, ram
+        for session, mem, ram in zip(at_peak, peaks[: len(sessions)], peaks[len(sessions) :], strict=True):
+            session[_MEM], session[_RAM] = int(min(mem, _LARGEST_FIGURE)), int(min(ram, _LARGEST_FIGURE))
         hosts.replace_sessions(host, [*at_peak])
         hosts.replace_sessions(host, sessions)
         numbers.update(self._balancer.pending.settle(host.row, [], arrived))
