@@ -83,9 +83,9 @@ def test_a_start_on_a_read_only_disk(disk, ending):
         command = [*disk.prefix, BIN / "ballastctl", "status", "-c", site.rc]
         status = subprocess.run(command, capture_output=True, text=True)
         assert (status.returncode, "running, but its disk is read-only" in status.stderr) == (1, True)
-        stderr = (site.folder / "stderr").read_text()
-        assert "logging here until a reload" in stderr
-        assert "the disk is read-only; picks go on from memory" in stderr
+        stderr = site.folder / "stderr"
+        wait_for(lambda: "the disk is read-only; picks go on from memory" in stderr.read_text())
+        assert "logging here until a reload" in stderr.read_text()
 
         disk.remount("rw")
         wait_for(lambda: subprocess.run(command, capture_output=True).returncode == 0)
@@ -114,7 +114,7 @@ def test_a_database_that_another_program_has_locked(tmp_path, at_start):
             other.execute("BEGIN EXCLUSIVE")
             if at_start:
                 site.start()
-            site.ask("login 7")
+            site.ask("login 70")  # a new user, so there is something to write
             wait_for(site.fault)
             assert "The database is not being written: database is locked" in site.ctl("status").stdout
             rides_out(site, "database is locked", other.close)
@@ -126,6 +126,7 @@ def test_a_stuck_disk_holds_up_neither_picks_nor_a_stop(tmp_path, disk_fault):
         site.fill()
         for recovers in (True, False):
             disk_fault.set("stuck")
+            site.ask(f"login {90 + recovers}")  # a new user, so there is something to write
             assert (
                 wait_for(lambda: site.ask("login 9") == "n1" and site.fault()) == "a write has not finished"
             )
