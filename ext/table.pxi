@@ -247,7 +247,7 @@ cdef class Table:
                 self.unlink(slot)
                 self.link(slot, ints(users)[index])
                 self.copy_user(slot)
-        if self.wasted > 1024 + self.slots // 4:
+        if self.wasted > 1024 + self.slots // 8:
             self.compact()
         return ended, begun
 

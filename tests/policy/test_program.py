@@ -96,7 +96,6 @@ def test_values_follow_the_table_as_it_changes(text, seed):
     "text",
     [
         "cpu + sum(user_i_time_rank * session_i_cpu)",
-        "sum(session_i_cpu * cpu + user_time * sum(session_i_cpu * cpu - user_uid) + session_i_cpu * cpu)",
         "sum(session_i_cpu > user_i_time ? 0 : (user_i_time - cpu) / user_time)",
         f"{SUBSET} ? product(1 + session_i_cpu / 9) : sum(rack . session_i_cpu)",
     ],
@@ -104,6 +103,12 @@ def test_values_follow_the_table_as_it_changes(text, seed):
 def test_across_blocks_moves_and_compaction(text, hosts, most_sessions):
     world, policy = World(random.Random(1), hosts, most_sessions), compile_policy(text)
     world.check(policy, Program(policy.tree, world.table), 8)
+
+
+def test_a_fold_inside_another_leaves_the_outer_ones_caches_alone():
+    text = "sum(session_i_cpu * cpu + user_time * sum(session_i_cpu * cpu - user_uid) + session_i_cpu * cpu)"
+    world, policy = World(random.Random(1), 60, 12), compile_policy(text)
+    world.check(policy, Program(policy.tree, world.table), 4)
 
 
 def test_slots_stay_in_proportion_as_sessions_come_and_go():

@@ -1,3 +1,6 @@
+import contextlib
+import sqlite3
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -91,15 +94,16 @@ def test_readiness_follows_the_hosts_and_health_does_not(tmp_path):
 
 
 def test_a_failing_store_shows_and_stops_no_pick(site):
-    site.database.unlink()
-    refused = site.api("drain", {"host": FE1}, BEARER)
-    assert refused.status == 503
-    assert "in force, but is not saved" in refused.message
-    assert site.api("pick", {"alias": "login"}).json["host"] == FE2
-    assert site.call("/readyz").status == 200
-    assert "removed" in site.api("status").json["store"]["fault"]
-    assert site.metrics()["ballast_store_healthy",] == 0
-    assert site.call("/ui/snapshot").json["server"]["faults"] == ["store"]
+    with contextlib.closing(sqlite3.connect(site.database, timeout=30, isolation_level=None)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        refused = site.api("drain", {"host": FE1}, BEARER)
+        assert refused.status == 503
+        assert "in force, but is not saved" in refused.message
+        assert site.api("pick", {"alias": "login"}).json["host"] == FE2
+        assert site.call("/readyz").status == 200
+        assert "locked" in site.api("status").json["store"]["fault"]
+        assert site.metrics()["ballast_store_healthy",] == 0
+        assert site.call("/ui/snapshot").json["server"]["faults"] == ["store"]
 
 
 @pytest.mark.parametrize(
