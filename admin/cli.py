@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import argparse
 import json
-import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
+from ballast.common.commandline import flag_type as flag_type
+from ballast.common.commandline import print_diagnostics as print_diagnostics
 from ballast.common.config import DEFAULT_PATH
-from ballast.common.errors import Diagnostic
 from ballast.common.names import printable
 from ballast.common.values import whole
 
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
-
-T = TypeVar("T")
 
 
 def add_config_flag(parser: argparse.ArgumentParser) -> None:
@@ -28,25 +26,8 @@ def add_json_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def flag_type(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """Adapts a parser from `common.values`, so that argparse shows its message."""
-
-    def convert(text: str) -> T:
-        try:
-            return parse(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return convert
-
-
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
-
-
-def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
-    for diagnostic in diagnostics:
-        print(diagnostic.render(), file=sys.stderr)
 
 
 def console(stderr: bool = False) -> Console:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import random
-import sys
 import time
 
 from ballast.agent.options import Delivery, Sampling
@@ -13,19 +12,13 @@ from ballast.agent.privileged import Key, gather
 from ballast.agent.sampler import Sampler
 from ballast.agent.send import deliver
 from ballast.common import VERSION, values
+from ballast.common.commandline import flag_type, print_diagnostics
 from ballast.common.config import DEFAULT_PATH, Config
 from ballast.common.errors import Diagnostic, run_command
 from ballast.common.privileges import become, configured_identity
 from ballast.common.report import Report
 from ballast.common.settings.agent import RANDOM_WAIT
 from ballast.common.text import read_text
-
-
-def _interval(text: str) -> float:
-    try:
-        return values.positive_seconds(text)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -38,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--interval",
         metavar="SECONDS",
-        type=_interval,
+        type=flag_type(values.positive_seconds),
         help="stay running and report this often (default: once)",
     )
     parser.add_argument("--no-wait", action="store_true", help="skip the delay set by random_wait")
@@ -49,16 +42,13 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show(diagnostics: list[Diagnostic]) -> None:
-    for diagnostic in diagnostics:
-        print(diagnostic.render(), file=sys.stderr)
-
-
 def _send(report: Report, delivery: Delivery, key: bytes | None) -> int:
     outcomes = deliver(report, delivery.servers, key, delivery.timeout, delivery.any_one).values()
     accepted = None in outcomes
     severity = "warning" if accepted else "error"
-    _show([Diagnostic(severity, error.message, error.hint, error.place) for error in outcomes if error])
+    print_diagnostics(
+        [Diagnostic(severity, error.message, error.hint, error.place) for error in outcomes if error]
+    )
     return 0 if accepted else 1
 
 
@@ -66,7 +56,7 @@ def _forward(config: Config) -> int:
     delivery = Delivery.read(config)
     warnings: list[Diagnostic] = []
     key = Key(delivery.key_file).refresh(warnings)
-    _show(warnings)
+    print_diagnostics(warnings)
     become(configured_identity(config))
     return max([_send(report, delivery, key) for report in parse_reports(read_text("-"), "standard input")])
 
@@ -91,7 +81,7 @@ def _run(args: argparse.Namespace) -> int:
     try:
         report = Sampler(options).sample(found, found.warnings)
     finally:
-        _show(found.warnings)
+        print_diagnostics(found.warnings)
     if delivery is None:
         print(format_report(report))
         return 0
