@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := admin agent client common ext fleet policy server
+FOLDERS := admin agent balancer client common ext fleet gate policy server simulator
 BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard ext/*.pyx ext/*.pxi ext/*.h)
 
 .PHONY: demo test lint types bench fuzz wheel clean

@@ -5,7 +5,19 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-FOLDERS = ["admin", "agent", "client", "common", "ext", "fleet", "policy", "server"]
+FOLDERS = [
+    "admin",
+    "agent",
+    "balancer",
+    "client",
+    "common",
+    "ext",
+    "fleet",
+    "gate",
+    "policy",
+    "server",
+    "simulator",
+]
 
 
 def packages_under(folder: str) -> list[str]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 
-from ballast.admin import cli
+from ballast.common import cli
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.names import counted
 from ballast.common.settings.server import DATA_DB
-from ballast.server.backup import copy_database
-from ballast.server.remote import NotRunningError, ask_server
+from ballast.server.call import NotRunningError, ask_server
+from ballast.server.store.backup import copy_database
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from ballast.admin import cli
-from ballast.common import settings
+from ballast.common import cli, settings
 from ballast.common.config import Config, Setting
 from ballast.common.errors import BallastError, Diagnostic, did_you_mean
 from ballast.common.names import counted
@@ -102,7 +101,8 @@ def _gathered(find: Callable[[], Iterable[Diagnostic]], about_machine: str = "")
 
 
 def _server(config: Config) -> Findings:
-    from ballast.server import access, parts
+    from ballast.server import access
+    from ballast.server import part as parts
 
     aliases = config.members(server.POLICY)
     for alias in aliases:
@@ -138,8 +138,8 @@ def _only_machine(config: Config) -> list[Diagnostic]:
 
 
 def _policy(config: Config, alias: str) -> Findings:
-    from ballast.server.legacy.differences import notes_for
-    from ballast.server.rules import read_alias
+    from ballast.balancer.rules import read_alias
+    from ballast.policy.legacy_notes import notes_for
 
     policy = read_alias(config, alias).policy
     yield from policy.warnings
@@ -152,12 +152,12 @@ def _policy(config: Config, alias: str) -> Findings:
 
 
 def _database(path: str) -> list[Diagnostic]:
-    from ballast.server import store
+    from ballast.server.store import files
 
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.exists(os.path.dirname(folder)):
-        raise store.unwritable(path, "its folder does not exist")
-    if os.access(path, os.R_OK) and (database := store.open_to_read(path)):
+        raise files.unwritable(path, "its folder does not exist")
+    if os.access(path, os.R_OK) and (database := files.open_to_read(path)):
         database.close()
     return []
 

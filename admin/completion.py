@@ -75,9 +75,7 @@ class Level:
 def levels() -> Iterator[Level]:
     """Every parser, each before those below it."""
     present = {
-        name: summary
-        for name, (module, summary) in SUBCOMMANDS.items()
-        if find_spec(f"ballast.admin.{module}")
+        name: summary for name, (module, summary) in SUBCOMMANDS.items() if find_spec(f"ballast.{module}")
     }
     front = argparse.ArgumentParser(prog="ballastctl")
     front.add_argument("--version", action="version")

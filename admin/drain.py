@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 
-from ballast.admin import cli
-from ballast.common import values
+from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import Diagnostic
-from ballast.server.remote import ask
+from ballast.server.call import ask
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from functools import lru_cache
 
-from ballast.admin import cli
+from ballast.common import cli
 from ballast.common.errors import BallastError, Place
 from ballast.common.names import is_term
 from ballast.common.text import MIB, decode_text

@@ -9,11 +9,10 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from ballast.admin import cli
-from ballast.common import values
+from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.names import printable
-from ballast.server.remote import ask
+from ballast.server.call import ask
 
 Json = dict[str, Any]
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from ballast.admin.cli import add_config_flag, add_json_flag, flag_type, print_diagnostics, print_json
 from ballast.common import values
+from ballast.common.cli import add_config_flag, add_json_flag, flag_type, print_diagnostics, print_json
 from ballast.common.config import Config
 from ballast.common.errors import Diagnostic
 
@@ -34,8 +34,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ballast.server.legacy.calls import change
     from ballast.server.legacy.dumpfile import read_dump
+    from ballast.server.legacy_flags.calls import change
 
     config = Config.load(args.config)
     dump = read_dump(args.dump)

@@ -6,7 +6,7 @@ import argparse
 import os
 import secrets
 
-from ballast.admin import cli
+from ballast.common import cli
 from ballast.common.config import DEFAULT_PATH, Config
 from ballast.common.errors import BallastError, Place
 from ballast.common.settings import KEY_FILE

@@ -8,50 +8,59 @@ from __future__ import annotations
 import argparse
 import importlib
 import sys
+from typing import Any
 
 from ballast.common import VERSION
+from ballast.common.config import Config
 from ballast.common.errors import did_you_mean, run_command
 
-# Heading -> subcommand -> (module in this package, summary)
+# Heading -> subcommand -> (module, summary)
 COMMANDS = {
     "set up": {
-        "demo": ("demo", "run a server and agents on loopback, and pick hosts"),
-        "install": ("install", "set up the user, folders, key, units and man pages"),
-        "keygen": ("keygen", "write a new key for sealing reports"),
-        "check": ("check", "validate settings and policies"),
-        "import": ("import_dump", "load users and last hosts from a Ballast 2.5 dump"),
-        "completion": ("completion", "print a shell completion script"),
+        "demo": ("admin.demo.cli", "run a server and agents on loopback, and pick hosts"),
+        "install": ("admin.install.cli", "set up the user, folders, key, units and man pages"),
+        "keygen": ("admin.keygen", "write a new key for sealing reports"),
+        "check": ("admin.check", "validate settings and policies"),
+        "import": ("admin.import_dump", "load users and last hosts from a Ballast 2.5 dump"),
+        "completion": ("admin.completion", "print a shell completion script"),
     },
     "operate": {
-        "status": ("status", "show the hosts, and why any is out"),
-        "explain": ("explain", "show how an alias would choose its host"),
-        "users": ("users", "show each user's averages and ranks"),
-        "drain": ("drain", "stop sending logins to a host"),
-        "undrain": ("undrain", "send logins to a drained host again"),
-        "backup": ("backup", "copy the database, even while the server runs"),
+        "status": ("admin.status", "show the hosts, and why any is out"),
+        "explain": ("admin.explain", "show how an alias would choose its host"),
+        "users": ("admin.users", "show each user's averages and ranks"),
+        "drain": ("admin.drain", "stop sending logins to a host"),
+        "undrain": ("admin.undrain", "send logins to a drained host again"),
+        "backup": ("admin.backup", "copy the database, even while the server runs"),
     },
     "try policies": {
-        "eval": ("evaluate", "print the value of a policy"),
-        "simulate": ("simulate", "compare policies on a simulated pool"),
+        "eval": ("admin.evaluate", "print the value of a policy"),
+        "simulate": ("simulator.cli", "compare policies on a simulated pool"),
     },
     "plan a fleet": {
-        "rebalance": ("rebalance", "plan guest migrations in a Proxmox VE cluster"),
-        "scale": ("scale", "size Kubernetes node groups and login pools"),
-        "rank": ("rank", "rank cloud providers"),
+        "rebalance": ("fleet.rebalance.cli.plan", "plan guest migrations in a Proxmox VE cluster"),
+        "scale": ("fleet.scale.cli", "size Kubernetes node groups and login pools"),
+        "rank": ("fleet.rank.cli", "rank cloud providers"),
     },
 }
 SUBCOMMANDS = {name: entry for group in COMMANDS.values() for name, entry in group.items()}
 
 
+def _ask(config: Config, command: str, **arguments: Any) -> Any:
+    """How the planners and the simulator, which may not import the server, reach it."""
+    from ballast.server.call import ask
+
+    return ask(config, command, **arguments)
+
+
 def subcommand_parser(name: str) -> argparse.ArgumentParser:
     module_name, summary = SUBCOMMANDS[name]
-    module = importlib.import_module(f"ballast.admin.{module_name}")
+    module = importlib.import_module(f"ballast.{module_name}")
     parser = argparse.ArgumentParser(
         prog=f"ballastctl {name}", description=summary[0].upper() + summary[1:] + "."
     )
     parser.add_argument("--version", action="version", version=f"ballastctl {VERSION}")
     module.configure(parser)
-    parser.set_defaults(run_subcommand=module.run)
+    parser.set_defaults(run_subcommand=module.run, ask=_ask)
     return parser
 
 

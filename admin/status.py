@@ -14,12 +14,11 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from ballast.admin import cli
-from ballast.common import values
+from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.names import printable
-from ballast.server.remote import ask
+from ballast.server.call import ask
 
 Json = dict[str, Any]
 

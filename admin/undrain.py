@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 
-from ballast.admin import cli
+from ballast.common import cli
 from ballast.common.config import Config
-from ballast.server.remote import ask
+from ballast.server.call import ask
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,11 +8,11 @@ import pwd
 from bisect import bisect_left
 from typing import Any
 
-from ballast.admin import cli
+from ballast.common import cli
 from ballast.common.config import Config
 from ballast.common.names import counted
 from ballast.policy.catalogue import USER_FIGURES
-from ballast.server.remote import ask
+from ballast.server.call import ask
 
 SHOWN_USERS = 40
 

@@ -10,9 +10,9 @@ import sys
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from ballast.agent.options import Sampling
-from ballast.agent.processes import ProcessTable, others_are_hidden
-from ballast.agent.procfs import read
-from ballast.agent.sessions import SSH_SERVERS
+from ballast.agent.sources.processes import ProcessTable, others_are_hidden
+from ballast.agent.sources.procfs import read
+from ballast.agent.sources.sessions import SSH_SERVERS
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
 from ballast.common.text import decode_text

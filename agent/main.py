@@ -12,7 +12,7 @@ from ballast.agent.privileged import Key, gather
 from ballast.agent.sampler import Sampler
 from ballast.agent.send import deliver
 from ballast.common import VERSION, values
-from ballast.common.commandline import flag_type, print_diagnostics
+from ballast.common.cli import flag_type, print_diagnostics
 from ballast.common.config import DEFAULT_PATH, Config
 from ballast.common.errors import Diagnostic, run_command
 from ballast.common.privileges import become, configured_identity

@@ -9,9 +9,9 @@ from ipaddress import ip_address
 
 import psutil
 
-from ballast.agent.devices import physical_interfaces
 from ballast.agent.options import Sampling
-from ballast.agent.procfs import read
+from ballast.agent.sources.devices import physical_interfaces
+from ballast.agent.sources.procfs import read
 from ballast.common.errors import Diagnostic
 from ballast.common.names import is_host
 from ballast.common.report import MAX_ADDRESSES

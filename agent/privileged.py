@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 from ballast.agent.hooks import hook_program, run_hook
 from ballast.agent.options import Sampling
-from ballast.agent.processes import ProcessTable, others_are_hidden
-from ballast.agent.procfs import read
-from ballast.agent.sessions import Rows, find_sessions
-from ballast.agent.system import parse_uptime
+from ballast.agent.sources.processes import ProcessTable, others_are_hidden
+from ballast.agent.sources.procfs import read
+from ballast.agent.sources.sessions import Rows, find_sessions
+from ballast.agent.sources.system import parse_uptime
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.keys import exposure_warnings, key_warnings, read_key
 

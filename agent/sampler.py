@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 
-from ballast.agent.devices import device_terms
 from ballast.agent.health import Health
 from ballast.agent.hook_terms import apply_hook
 from ballast.agent.hooks import run_hook
 from ballast.agent.naming import Naming
 from ballast.agent.options import Sampling
 from ballast.agent.privileged import Findings
-from ballast.agent.system import boot_id, system_terms
+from ballast.agent.sources.devices import device_terms
+from ballast.agent.sources.system import boot_id, system_terms
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.names import is_address, is_host
 from ballast.common.report import MAX_DEVICES, Report, check_report

@@ -11,13 +11,13 @@ from statistics import median
 
 import msgpack
 
+from ballast.balancer.model import Request
+from ballast.balancer.rules import read_rules
 from ballast.common import wire
 from ballast.common.config import Config
 from ballast.common.report import encode_report
 from ballast.server.access import Access
 from ballast.server.log import Log
-from ballast.server.model import Request
-from ballast.server.rules import read_rules
 from ballast.server.service import Service
 from bench import Result, rig
 from tests.e2e.site import KEY

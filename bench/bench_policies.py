@@ -8,10 +8,10 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-from ballast.server.simulation import lineup
-from ballast.server.simulation.plot import draw
-from ballast.server.simulation.study import Case, Outcome, Study, as_json, conduct
-from ballast.server.simulation.workloads import DEFAULT_LOAD, END, RECIPES
+from ballast.simulator import lineup
+from ballast.simulator.plot import draw
+from ballast.simulator.study import Case, Outcome, Study, as_json, conduct
+from ballast.simulator.workloads import DEFAULT_LOAD, END, RECIPES
 from bench import OUTPUT, Result
 
 SEEDS = range(1, 21)

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.explain import explain_pick
+from ballast.balancer.model import MAX_REASON, NOBODY, Drain, Request
+from ballast.balancer.rules import split_last
+from ballast.balancer.status import Json, pool_status, user_averages
 from ballast.common.errors import BallastError
-from ballast.server import views
-from ballast.server.balancer import Balancer
-from ballast.server.model import NOBODY, Drain, Request
-from ballast.server.query import split_last
-
-MAX_REASON = 300
 
 
 @dataclass(frozen=True)
@@ -36,20 +35,18 @@ def explain(
     client_ip: str = "127.0.0.1",
     policy: str | None = None,
     detail: int | None = None,
-) -> views.Json:
+) -> Json:
     request = Request(alias, uid, gid, args, client_ip)
     if alias not in balancer.choosers:
         request.alias, request.last = split_last(alias, balancer.rules.last_suffix)
-    return views.explain(balancer, request, now, policy, detail)
+    return explain_pick(balancer, request, now, policy, detail)
 
 
-def users(balancer: Balancer, now: float) -> views.Json:
-    return {"count": balancer.history.users, "users": views.users(balancer)}
+def users(balancer: Balancer, now: float) -> Json:
+    return {"count": balancer.history.users, "users": user_averages(balancer)}
 
 
-def drain(
-    balancer: Balancer, now: float, host: str, reason: str = "", seconds: float | None = None
-) -> views.Json:
+def drain(balancer: Balancer, now: float, host: str, reason: str = "", seconds: float | None = None) -> Json:
     if len(reason) > MAX_REASON:
         raise BallastError(f"the reason is longer than {MAX_REASON} characters", "shorten it; users see it")
     name = balancer.hosts.resolve(host)
@@ -64,7 +61,7 @@ def drain(
     return {"host": name, "drained": True, "reason": reason, "drain_remaining": seconds, "emptied": emptied}
 
 
-def undrain(balancer: Balancer, now: float, host: str) -> views.Json:
+def undrain(balancer: Balancer, now: float, host: str) -> Json:
     balancer.end_drains(now)
     name = balancer.hosts.resolve(host)
     was_drained = name in balancer.hosts.drains
@@ -73,7 +70,7 @@ def undrain(balancer: Balancer, now: float, host: str) -> views.Json:
 
 
 COMMANDS = {
-    "status": Command(views.status, offline=False),
+    "status": Command(pool_status, offline=False),
     "explain": Command(explain, offline=False),
     "users": Command(users),
     "drain": Command(drain, changes=True),

@@ -12,9 +12,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ballast.common.errors import BallastError, Place
-from ballast.server import store
-from ballast.server.remote import ANSWER_SECONDS, CONTROL_VERSION, MAX_COMMAND_BYTES, socket_address
-from ballast.server.slices import encode_json
+from ballast.server.call import ANSWER_SECONDS, CONTROL_VERSION, MAX_COMMAND_BYTES, socket_address
+from ballast.server.pacing import encode_json
+from ballast.server.store import files
 
 KEEP_SECONDS = 1.0
 
@@ -36,7 +36,7 @@ class ControlSocket:
         try:
             await self._serve(self._bind())
         except OSError as error:
-            if error.errno not in store.PASSING and not store.is_read_only(self._database):
+            if error.errno not in files.PASSING and not files.is_read_only(self._database):
                 hint = "make its folder writable for the server's user"
                 message = f"cannot make the administration socket: {error.strerror or error}"
                 raise BallastError(message, hint, Place(self._path)) from None

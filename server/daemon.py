@@ -18,6 +18,7 @@ from typing import Any
 
 import uvloop
 
+from ballast.balancer.rules import read_rules
 from ballast.common import VERSION, systemd
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
@@ -27,14 +28,15 @@ from ballast.common.settings import DATA_PORT
 from ballast.common.settings.catalogue import all_settings
 from ballast.common.settings.server import DATA_DB, RUN_SETSID
 from ballast.policy import compile_policy
-from ballast.server import background, sockets, store
+from ballast.server import daemonize
 from ballast.server.access import read_access
 from ballast.server.control import serve_control
-from ballast.server.listener import Listener
 from ballast.server.log import ERROR, NOTICE, Log
-from ballast.server.parts import PARTS, configured_parts, part_module
-from ballast.server.rules import read_rules
+from ballast.server.net import bind
+from ballast.server.part import PARTS, configured_parts, part_module
+from ballast.server.query.listener import Listener
 from ballast.server.service import Service
+from ballast.server.store import files
 
 OMISSIONS_SECONDS = 30
 
@@ -49,17 +51,17 @@ def run(config: Config, foreground_flag: bool) -> int:
     activated = _activated_sockets()
     supervised = "NOTIFY_SOCKET" in os.environ
     foreground = foreground_flag or supervised or not config.get(RUN_SETSID)
-    ready = (lambda: None) if foreground else background.detach()
+    ready = (lambda: None) if foreground else daemonize.detach()
 
-    listeners = activated.get("") or sockets.bind(*config.get(DATA_PORT), config.place(DATA_PORT))
+    listeners = activated.get("") or bind.bind(*config.get(DATA_PORT), config.place(DATA_PORT))
     parts = {name: module.prepare(config, activated.get(name, [])) for name, module in modules.items()}
     log = Log(foreground)
     log.configure(config, identity)
-    store.make_folder(path, identity)
-    with background.pid_file(config, not foreground_flag, supervised) as write_pid:
+    files.make_folder(path, identity)
+    with daemonize.pid_file(config, not foreground_flag, supervised) as write_pid:
         _import_ahead()
         become(identity)
-        with store.locked(path), contextlib.closing(log):
+        with files.locked(path), contextlib.closing(log):
             service = Service(config, rules, access, log, parts)
             service.open()
             write_pid()
@@ -105,7 +107,7 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
 
-    descriptors = sockets.descriptors_for_connections()
+    descriptors = bind.descriptors_for_connections()
     control = await serve_control(service.saver.path, service.command)
     for part in service.parts.values():
         await part.start(service)

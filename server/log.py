@@ -19,7 +19,7 @@ from ballast.common.errors import BallastError
 from ballast.common.names import printable
 from ballast.common.privileges import Identity
 from ballast.common.settings import server as keys
-from ballast.server.store import PASSING
+from ballast.server.store.files import PASSING
 
 ERROR, WARNING, NOTICE, INFO, DEBUG = range(5)
 _PRIORITIES = (syslog.LOG_ERR, syslog.LOG_WARNING, syslog.LOG_NOTICE, syslog.LOG_INFO, syslog.LOG_DEBUG)

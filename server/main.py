@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _use_database(config: Config, args: argparse.Namespace) -> None:
-    from ballast.server.legacy import flags
+    from ballast.server.legacy_flags import flags
 
     if args.dump is not None:
         flags.dump(config, args.dump)
@@ -58,7 +58,7 @@ def _use_database(config: Config, args: argparse.Namespace) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     if args.stats:
-        from ballast.server.legacy.stats import print_stats
+        from ballast.server.legacy_flags.stats import print_stats
 
         print_stats()
     elif "purge" in args or (args.dump, args.jsondump, args.add) != (None, None, None):

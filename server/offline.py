@@ -11,15 +11,15 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
 from ballast.common.privileges import Identity, configured_identity
 from ballast.common.settings.server import DATA_DB
-from ballast.server import store
-from ballast.server.balancer import Balancer
 from ballast.server.commands import find_command
-from ballast.server.journal import Journal
-from ballast.server.rules import read_rules
-from ballast.server.slices import encode_json_now
+from ballast.server.pacing import encode_json_now
+from ballast.server.store import files, schema
+from ballast.server.store.changes import Journal
 
 
 def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
@@ -31,23 +31,23 @@ def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
         answer = json.loads(encode_json_now(command.run(balancer, time.monotonic(), **arguments)))
         if command.changes:
             try:
-                with contextlib.closing(store.open_to_write(path)) as database:
-                    store.write(database, journal.take())
+                with contextlib.closing(files.open_to_write(path)) as database:
+                    schema.write(database, journal.take())
             except (sqlite3.Error, OSError) as error:
-                raise store.unwritable(path, str(error)) from None
+                raise files.unwritable(path, str(error)) from None
     return answer
 
 
 @contextlib.contextmanager
 def _for_changes(path: str, owner: Identity | None) -> Iterator[None]:
     """Locks the database. Files that root makes here go to the server's user, who must write them later."""
-    store.make_folder(path, owner)
+    files.make_folder(path, owner)
     if owner is None and os.geteuid() == 0:  # as under a unit that sets User=
         folder = os.stat(os.path.dirname(os.path.abspath(path)))
         owner = Identity(folder.st_uid, folder.st_gid, [])
     new = [file for file in (path, path + ".lock") if not os.path.lexists(file)]
     try:
-        with store.locked(path):
+        with files.locked(path):
             yield
     finally:
         for file in new:

@@ -10,6 +10,9 @@ from collections.abc import Callable
 from itertools import compress, islice
 from typing import Any
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Answer, Request
+from ballast.balancer.rules import Rules, read_rules
 from ballast.common import VERSION, wire
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
@@ -18,16 +21,13 @@ from ballast.common.settings.catalogue import key_faults
 from ballast.common.settings.server import DATA_DB
 from ballast.policy import failure_cause, perl
 from ballast.server.access import Access, is_loopback, read_access
-from ballast.server.balancer import Balancer
 from ballast.server.commands import find_command
-from ballast.server.journal import Journal
 from ballast.server.legacy.backlog import Backlog
 from ballast.server.legacy.intake import Intake
 from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
-from ballast.server.model import Answer, Request
-from ballast.server.parts import PARTS, Part, configured_parts
-from ballast.server.rules import Rules, read_rules
-from ballast.server.saver import Saver
+from ballast.server.part import PARTS, Part, configured_parts
+from ballast.server.store.changes import Journal
+from ballast.server.store.flush import Saver
 
 MAX_LOGGED_VALUES = 1000
 MAX_LOGGED_KEYS = 50

@@ -17,8 +17,8 @@ from collections.abc import Sequence
 from operator import add, sub
 from typing import NamedTuple
 
+from ballast.balancer.history import WIDTH
 from ballast.server.cluster.clock import SECOND
-from ballast.server.history import WIDTH
 
 # A base reaches this far past each entry that is forgotten, so that it also covers a late copy which another
 # server stamped a little differently.

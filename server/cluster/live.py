@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ballast.balancer.model import NOBODY, Answer, Request
 from ballast.common.report import MAX_UID
-from ballast.server.cluster import checks
+from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES
-from ballast.server.cluster.latest import Landings
+from ballast.server.cluster.register_topics import Landings
 from ballast.server.cluster.topic import Context
-from ballast.server.model import NOBODY, Answer, Request
 
 PING, PONG, PICKS = "ping", "pong", "picks"
 PING_SECONDS = 2.0
@@ -74,30 +74,30 @@ class Live:
 
     def _pack(self, *fields: object) -> bytes:
         self._serial += 1
-        return checks.pack(self._clock.origin, self._serial, self._clock.now(), fields)
+        return validate.pack(self._clock.origin, self._serial, self._clock.now(), fields)
 
     def receive(self, kind: str, body: bytes) -> None:
-        origin, serial, sent, fields = checks.unpack(body, bytes, int, int, list)
+        origin, serial, sent, fields = validate.unpack(body, bytes, int, int, list)
         peer = self._peers.get(origin)
         if len(origin) != ORIGIN_BYTES:
-            raise checks.malformed("origin")
+            raise validate.malformed("origin")
         if origin == self._clock.origin or (peer is not None and serial <= peer.serial):
             return
         if kind == PING:
-            self._replies.append((origin, *checks.row(fields, float)))
+            self._replies.append((origin, *validate.row(fields, float)))
             if peer is None:
                 self._ping_due = min(self._ping_due, self._clock.steady() + 0.1)
         elif kind == PONG:
-            asker, asked, name = checks.row(fields, bytes, float, str)
+            asker, asked, name = validate.row(fields, bytes, float, str)
             if asker == self._clock.origin and self._clock.measure(origin, asked, sent):
                 self._peers.pop(origin, None)
                 self._peers[origin] = Peer(name[:300], self._clock.steady(), serial)
                 if len(self._peers) > MAX_PEERS:
                     del self._peers[next(iter(self._peers))]
         elif kind == PICKS:
-            picks, records = checks.row(fields, list, list)
+            picks, records = validate.row(fields, list, list)
             for record in records:
-                self._landings.merge(*checks.row(record, str, bytes))
+                self._landings.merge(*validate.row(record, str, bytes))
             if peer is not None:
                 peer.serial = serial
                 self._count(picks, self._clock.past(sent, origin))
@@ -105,9 +105,9 @@ class Live:
     def _count(self, picks: list[Any], sent: float) -> None:
         balancer, now = self._context.balancer, self._clock.steady()
         for pick in picks:
-            name, uid, age = checks.row(pick, str, int, float)
+            name, uid, age = validate.row(pick, str, int, float)
             if not (NOBODY <= uid <= MAX_UID and age >= 0):
-                raise checks.malformed("pick")
+                raise validate.malformed("pick")
             host, when = balancer.hosts.by_name.get(name), sent - age
             if host is None or now - when > OLDEST_PICK:
                 continue

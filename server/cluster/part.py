@@ -18,15 +18,15 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
 from ballast.common.settings import DATA_PORT, KEY_FILE
 from ballast.common.settings.cluster import CLUSTER_URL
-from ballast.server.cluster.checks import Refused
 from ballast.server.cluster.clock import ORIGIN_BYTES, Clock
 from ballast.server.cluster.link import Broken, Link, describe
 from ballast.server.cluster.options import Options, read_options
 from ballast.server.cluster.replica import Replica
 from ballast.server.cluster.seal import Sealer
 from ballast.server.cluster.sync import DAY, Sync
+from ballast.server.cluster.validate import Refused
 from ballast.server.log import ERROR, NOTICE, WARNING
-from ballast.server.parts import Part
+from ballast.server.part import Part
 
 if TYPE_CHECKING:
     from ballast.server.service import Service

@@ -5,17 +5,17 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Answer, Drain, Host, Landing, Observer, Request
 from ballast.common.errors import BallastError
 from ballast.common.report import Report
-from ballast.server.balancer import Balancer
-from ballast.server.cluster import checks
+from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND, Clock
-from ballast.server.cluster.latest import Drains, Forgotten, Landings
 from ballast.server.cluster.live import Live
+from ballast.server.cluster.register_topics import Drains, Forgotten, Landings
 from ballast.server.cluster.reports import Reports
 from ballast.server.cluster.topic import Absence, Context, Topic
 from ballast.server.cluster.users import Sessions, Users
-from ballast.server.model import Answer, Drain, Host, Landing, Observer, Request
 
 STREAMS = ("hosts", "users", "sessions")
 STORED_VERSION = 1
@@ -53,7 +53,7 @@ class Replica(Observer):
             began = min(self._load(stored), clock.now())
             for topic in self._topics.values():
                 topic.adopt(Absence(began, clock.stamp(max(arrivals)) + 1000 if arrivals else 0))
-        except (ValueError, TypeError, struct.error, checks.Refused):
+        except (ValueError, TypeError, struct.error, validate.Refused):
             hint = "restore a backup, or move data_db aside: an empty server catches up from the others"
             raise BallastError("the cluster's records in the database are damaged", hint) from None
         balancer.observers.append(self)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from ballast.balancer.model import Host
 from ballast.common.report import MAX_REPORT_BYTES, Report, ReportError, decode_report, encode_report
-from ballast.server.cluster import checks
-from ballast.server.cluster.latest import Forgotten
+from ballast.server.cluster import validate
+from ballast.server.cluster.register_topics import Forgotten
 from ballast.server.cluster.topic import Absence, Context, Topic
-from ballast.server.model import Host
 
 MAX_QUEUED_BYTES = (
     64 << 20
@@ -75,7 +75,7 @@ class Reports(Topic):
         if not self.context.applying:
             clock = self.context.clock
             arrived, sample = clock.stamp(host.arrived), (float(report.uptime), float(report.time))
-            body = checks.pack(
+            body = validate.pack(
                 clock.origin, arrived, report.host, report.boot, *sample, encode_report(report)
             )
             self.put_back(host.name, body)
@@ -89,7 +89,7 @@ class Reports(Topic):
             self._forgotten.write(name, b"", stamp)
 
     def receive(self, key: str, body: bytes, lasting: bool) -> None:
-        origin, stamp, fqdn, boot, uptime, time, payload = checks.unpack(
+        origin, stamp, fqdn, boot, uptime, time, payload = validate.unpack(
             body, bytes, int, str, str, float, float, bytes
         )
         balancer, clock = self.context.balancer, self.context.clock
@@ -108,7 +108,7 @@ class Reports(Topic):
             return
         try:
             if len(payload) > MAX_REPORT_BYTES:
-                raise checks.malformed("size")
+                raise validate.malformed("size")
             report = decode_report(payload)
             if (report.host, report.boot, float(report.uptime), float(report.time)) != (
                 fqdn,
@@ -116,13 +116,13 @@ class Reports(Topic):
                 uptime,
                 time,
             ):
-                raise checks.malformed("summary")
+                raise validate.malformed("summary")
             with self.context:
                 balancer.take_report(report, max(arrived, host.arrived) if host else arrived)
         except ReportError as error:
             if error.cause != "outdated":
                 cause = error.cause if error.cause in ("limit", "version") else "malformed"
-                raise checks.Refused(cause, error.message) from None
+                raise validate.Refused(cause, error.message) from None
 
     def keys(self) -> Iterable[str]:
         return ()

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from ballast.server.cluster.checks import Refused, malformed
+from ballast.server.cluster.validate import Refused, malformed
 
 VERSION = 1
 SALT_BYTES, NONCE_BYTES = 16, 12

@@ -6,11 +6,11 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 
-from ballast.server.cluster.checks import Refused
 from ballast.server.cluster.link import Broken, Link, Stored
 from ballast.server.cluster.replica import STREAMS, Replica
 from ballast.server.cluster.seal import Sealer
-from ballast.server.slices import SLICE_SECONDS
+from ballast.server.cluster.validate import Refused
+from ballast.server.pacing import SLICE_SECONDS
 
 DAY = 86400
 # Nothing in NATS is kept for good, so records that every server has dropped go by themselves.

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from ballast.server.balancer import Balancer
+from ballast.balancer.balancer import Balancer
 from ballast.server.cluster.clock import Clock
 
 

@@ -7,13 +7,13 @@ import os
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 
+from ballast.balancer.history import STRANGER
+from ballast.balancer.model import EndedSession
 from ballast.common.report import MAX_NUMBER, SESSION_FIGURES
-from ballast.server.cluster import checks
+from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND
 from ballast.server.cluster.ledger import BASE, ENTRY, Base, Entry, Ledger
 from ballast.server.cluster.topic import Absence, Context, Topic
-from ballast.server.history import STRANGER
-from ballast.server.model import EndedSession
 
 MEMORY = 7 * 86400 * SECOND  # how long an ended session is told apart from others
 BATCH = 32  # entries in a message; merging that many takes about half a millisecond
@@ -25,7 +25,7 @@ _LARGEST_FIGURE = 2**64 - 1
 
 
 def session_digest(session: EndedSession) -> int:
-    name = checks.pack(session.host, session.boot, session.id, session.uid)
+    name = validate.pack(session.host, session.boot, session.id, session.uid)
     return int.from_bytes(hashlib.blake2b(name, digest_size=8).digest())
 
 
@@ -82,21 +82,21 @@ class Users(Topic):
         return map(str, list(self.ledger.bases))
 
     def value(self, key: str) -> bytes | None:
-        return self.ledger.bases.get(checks.uid(key))
+        return self.ledger.bases.get(validate.uid(key))
 
     def merge(self, key: str, body: bytes) -> None:
         if len(body) != BASE.size:
-            raise checks.malformed("history")
-        uid, base = checks.uid(key), Base.unpack(body)
+            raise validate.malformed("history")
+        uid, base = validate.uid(key), Base.unpack(body)
         sessions = base.totals[-1]
         if min(base.epoch, base.through) < 0 or not all(0 <= total <= MAX_NUMBER for total in base.totals):
-            raise checks.malformed("history")
+            raise validate.malformed("history")
         if 0 < sessions < 1:
-            raise checks.malformed("count of sessions")
+            raise validate.malformed("count of sessions")
         if self.context.clock.is_future(max(base.epoch, base.through)):
-            raise checks.from_the_future()
+            raise validate.from_the_future()
         if not self.has_room(uid):
-            raise checks.Refused("limit", "max_users leaves no room for another user")
+            raise validate.Refused("limit", "max_users leaves no room for another user")
         self.ledger.merge_base(uid, base)
         self.settle()
 
@@ -162,14 +162,14 @@ class Sessions(Topic):
         self._users.settle()
 
     def receive(self, key: str, body: bytes, lasting: bool) -> None:
-        if len(body) % ENTRY.size or len(body) > ENTRY.size * checks.MAX_ITEMS:
-            raise checks.malformed("list of sessions")
+        if len(body) % ENTRY.size or len(body) > ENTRY.size * validate.MAX_ITEMS:
+            raise validate.malformed("list of sessions")
         rows = [body[first : first + ENTRY.size] for first in range(0, len(body), ENTRY.size)]
         entries = list(map(Entry.unpack, rows))
         if not all(entry.stamp > 0 and entry.figures[_TIME] for entry in entries):
-            raise checks.malformed("list of sessions")
+            raise validate.malformed("list of sessions")
         if self.context.clock.is_future(max((entry.stamp for entry in entries), default=0)):
-            raise checks.from_the_future()
+            raise validate.from_the_future()
         for packed, entry in zip(rows, entries, strict=True):
             name = f"{entry.digest:x}"
             if self._ledger.entries.get(entry.digest) != packed and self._users.has_room(entry.uid):

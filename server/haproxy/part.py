@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.settings.listeners import HAPROXY_PORT, HAPROXY_READY
-from ballast.server import sockets
-from ballast.server.haproxy.checks import MAX_LINE, Checks, UnknownError, down, parse_poll
-from ballast.server.parts import Part
-from ballast.server.streams import Stream, Streams
+from ballast.server.haproxy.weights import MAX_LINE, Checks, UnknownError, down, parse_poll
+from ballast.server.net import bind
+from ballast.server.net.tcp import Stream, Streams
+from ballast.server.part import Part
 
 if TYPE_CHECKING:
     from ballast.server.service import Service
@@ -33,7 +33,7 @@ def prepare(config: Config, activated: list[socket.socket]) -> Part:
     (address, port), place = config.get(HAPROXY_PORT), config.place(HAPROXY_PORT)
     if any(each.type != socket.SOCK_STREAM or each.family == socket.AF_UNIX for each in activated):
         raise BallastError("agent checks need a TCP socket from systemd", "use ListenStream=PORT", place)
-    return Responder(activated or sockets.bind(address or "127.0.0.1", port, place))
+    return Responder(activated or bind.bind(address or "127.0.0.1", port, place))
 
 
 class Responder(Part):

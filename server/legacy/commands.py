@@ -10,15 +10,15 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 
+from ballast.balancer.balancer import Balancer
 from ballast.common.errors import BallastError, Place
 from ballast.common.report import ReportError, check_report
 from ballast.policy import failure_cause, patterns
-from ballast.server.balancer import Balancer
 from ballast.server.commands import Command
-from ballast.server.journal import epoch_offset
 from ballast.server.legacy.intake import MILLISECONDS, report_of_terms
 from ballast.server.legacy.keys import check_entry, check_pattern, parse_key
 from ballast.server.legacy.view import LONG_AGO, View
+from ballast.server.store.changes import epoch_offset
 
 CHUNK_SECONDS = 0.0002
 

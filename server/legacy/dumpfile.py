@@ -9,7 +9,7 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.text import MIB, decode_text, read_bytes
 from ballast.policy.catalogue import USER_FIGURES
 from ballast.server.legacy.keys import check_entry, parse_key, parse_user
-from ballast.server.store import is_berkeley
+from ballast.server.store.files import is_berkeley
 
 MAX_DUMP = 1024 * MIB  # a user takes 150 bytes, and a process 200
 _HINT = "give it the output of: ballastd --dump"

@@ -7,16 +7,16 @@ from collections.abc import Container
 
 import msgpack
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Host, Observer
 from ballast.common.names import is_term
 from ballast.common.report import MAX_SESSIONS, MAX_TEXT, Report, ReportError, check_report
 from ballast.policy import perl
-from ballast.server.balancer import Balancer
-from ballast.server.journal import Journal
 from ballast.server.legacy.envelope import open_line
 from ballast.server.legacy.keys import term_value
 from ballast.server.legacy.sessions import PID_BITS, Process, Tally, Tree, parse_process, session_row, tally
 from ballast.server.legacy.storable import malformed, thaw
-from ballast.server.model import Host, Observer
+from ballast.server.store.changes import Journal
 
 PART = "legacy"
 STATE_VERSION = 1

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Host, Landing
+from ballast.balancer.pending import TERMS as PENDING_TERMS
 from ballast.common.errors import BallastError
 from ballast.common.report import MAX_TERMS, SESSION_FIELDS, Report
 from ballast.policy import perl
 from ballast.policy.catalogue import USER_FIGURES
-from ballast.server.balancer import Balancer
-from ballast.server.journal import Journal, epoch_offset
 from ballast.server.legacy.keys import Key, format_pairs, parse_key, parse_user, term_value
 from ballast.server.legacy.sessions import PID_BITS
-from ballast.server.model import Host, Landing
-from ballast.server.pending import TERMS as PENDING_TERMS
+from ballast.server.store.changes import Journal, epoch_offset
 
 LONG_AGO = 1e9  # seconds: before any sticky window or host_timeout
 SPARE = "added"  # the part of the database that holds keys which nothing reads

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ipaddress
 from collections.abc import Iterable, Mapping, Sequence
 
+from ballast.balancer.model import Host, Observer
 from ballast.common.report import Report
-from ballast.server.model import Host, Observer
 
 
 def _usable(text: str) -> str | None:

@@ -13,19 +13,19 @@ from typing import TYPE_CHECKING, Any
 from dns.rcode import Rcode
 from dns.rdatatype import AAAA, ANY, RdataType
 
+from ballast.balancer.model import Request
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.settings.listeners import DNS_PORT
-from ballast.server import sockets
 from ballast.server.log import WARNING
-from ballast.server.model import Request
 from ballast.server.nameserver.addresses import AddressBook, Skipped
-from ballast.server.nameserver.datagrams import serve_datagrams
 from ballast.server.nameserver.messages import MAX_QUERY, Reply, read_query, write_reply
 from ballast.server.nameserver.options import Options, read_options
 from ballast.server.nameserver.pairs import Pairs
-from ballast.server.parts import Part
-from ballast.server.streams import Stream, Streams
+from ballast.server.net import bind
+from ballast.server.net.tcp import Stream, Streams
+from ballast.server.net.udp import serve_datagrams
+from ballast.server.part import Part
 
 if TYPE_CHECKING:
     from ballast.server.service import Service
@@ -44,9 +44,7 @@ def prepare(config: Config, activated: list[socket.socket]) -> Part:
     if activated and {each.type for each in activated} != set(KINDS):
         hint = "give the socket unit both ListenDatagram= and ListenStream="
         raise BallastError("DNS needs a UDP and a TCP socket from systemd", hint, place)
-    bound = activated or [
-        s for kind in KINDS for s in sockets.bind(address or "127.0.0.1", port, place, kind)
-    ]
+    bound = activated or [s for kind in KINDS for s in bind.bind(address or "127.0.0.1", port, place, kind)]
     return NameServer(options, bound)
 
 

@@ -9,19 +9,18 @@ from typing import Any
 
 from aiohttp import web
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import MAX_REASON, Request
+from ballast.balancer.status import Json, host_view, json_number
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import MAX_HOST, is_alias
 from ballast.common.web import Guard, Refusal, private, read_json
 from ballast.common.web.guard import Level
 from ballast.policy.tree import MAX_LENGTH
-from ballast.server import views
 from ballast.server.access import peer_address
-from ballast.server.balancer import Balancer
-from ballast.server.commands import MAX_REASON
-from ballast.server.model import Request
-from ballast.server.query import MAX_FAILED, split_last
+from ballast.server.pacing import encode_json
+from ballast.server.query.protocol import MAX_FAILED, split_last
 from ballast.server.service import Service
-from ballast.server.slices import encode_json
 from ballast.server.web.fields import Fields
 from ballast.server.web.pacing import Pacer
 from ballast.server.web.records import Records
@@ -47,7 +46,7 @@ def unknown_alias(balancer: Balancer, alias: str) -> Refusal:
     return Refusal(404, f'the alias "{alias[:MAX_ALIAS]}" has no policy', hint)
 
 
-def alias_view(balancer: Balancer, alias: str) -> views.Json:
+def alias_view(balancer: Balancer, alias: str) -> Json:
     rule = balancer.rules.aliases[alias]
     return {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
 
@@ -103,12 +102,12 @@ class Api:
 
         return await self._pacer.respond(request, f"hosts {alias or ''}", make, JSON)
 
-    def _host_views(self, alias: str | None) -> Iterator[views.Json]:
+    def _host_views(self, alias: str | None) -> Iterator[Json]:
         hosts, now = self._balancer.hosts, time.monotonic()
         for name in sorted(hosts.by_name):
             host = hosts.by_name.get(name)  # it may be forgotten, or its alias removed, between two slices
             if host and (alias is None or (alias in hosts.members and hosts.members[alias][host.row])):
-                yield views.host_view(self._balancer, host, now)
+                yield host_view(self._balancer, host, now)
 
     async def host(self, request: web.Request) -> web.Response:
         """Takes only the exact name: anyone may ask, and guessing among thousands would hold up picks."""
@@ -119,9 +118,9 @@ class Api:
         terms = None
         # Hooks may report anything, and pending_cpu can be one user's history.
         if self._guard.allows(Level.PRIVATE, request.headers):
-            terms = {**{term: views.json_number(value) for term, value in host.numbers.items()}, **host.texts}
+            terms = {**{term: json_number(value) for term, value in host.numbers.items()}, **host.texts}
         extra = {"load_history": self._records.load_history(name, now), "terms": terms}
-        return web.json_response(views.host_view(self._balancer, host, now) | extra)
+        return web.json_response(host_view(self._balancer, host, now) | extra)
 
     @private
     async def pick(self, request: web.Request) -> web.Response:

@@ -13,15 +13,15 @@ from itertools import compress
 
 from aiohttp import web
 
+from ballast.balancer.model import Host, Request
+from ballast.balancer.status import Json, json_number
 from ballast.common.names import MAX_HOST
 from ballast.common.web import Guard, private, public, read_json
 from ballast.policy import compile_policy, failure_cause
 from ballast.policy.catalogue import TERMS
 from ballast.policy.tree import MAX_LENGTH
-from ballast.server.model import Host, Request
+from ballast.server.pacing import encode_json
 from ballast.server.service import Service
-from ballast.server.slices import encode_json
-from ballast.server.views import Json, json_number
 from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, read_query, unknown_alias
 from ballast.server.web.fields import Fields
 from ballast.server.web.pacing import Pacer, batches, join_slowly

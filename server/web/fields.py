@@ -9,7 +9,7 @@ from typing import Any
 
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.report import MAX_UID
-from ballast.server.query import MAX_LINE
+from ballast.server.query.protocol import MAX_LINE
 
 MAX_SECONDS = 100 * 365 * 86400
 

@@ -12,7 +12,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ballast.server.model import OUTCOMES, Host
+from ballast.balancer.model import OUTCOMES, Host
 from ballast.server.service import Service
 from ballast.server.web.pacing import Pacer, batches, join_slowly
 from ballast.server.web.records import LATENCY_BOUNDS, Records

@@ -13,8 +13,8 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from ballast.server.model import Drain, Observer
-from ballast.server.slices import SLICE_SECONDS
+from ballast.balancer.model import Drain, Observer
+from ballast.server.pacing import SLICE_SECONDS
 
 T = TypeVar("T")
 

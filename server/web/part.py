@@ -17,10 +17,10 @@ from ballast.common.settings.web import HTTP_NAMES, HTTP_PORT, HTTP_TOKEN_FILE
 from ballast.common.web import Guard, Listener, Refusal, add_static, is_loopback, make_app
 from ballast.common.web.app import error_response
 from ballast.common.web.serving import url_of
-from ballast.server import sockets
 from ballast.server.access import peer_address
 from ballast.server.log import NOTICE, WARNING
-from ballast.server.parts import Part
+from ballast.server.net import bind
+from ballast.server.part import Part
 from ballast.server.service import Service
 from ballast.server.web.api import Api
 from ballast.server.web.dashboard import Dashboard
@@ -46,7 +46,7 @@ def prepare(config: Config, activated: list[socket.socket]) -> Part:
         is_internet = each.family in (socket.AF_INET, socket.AF_INET6)
         if not (is_internet and each.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)):
             raise BallastError('the socket "http" from systemd is no TCP listener', "use ListenStream=PORT")
-    return WebPart(config, activated or sockets.bind(*_endpoint(config), config.place(HTTP_PORT)))
+    return WebPart(config, activated or bind.bind(*_endpoint(config), config.place(HTTP_PORT)))
 
 
 class WebPart(Part):

@@ -9,12 +9,12 @@ from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Host, Request
+from ballast.balancer.status import Json, json_number
 from ballast.common.errors import Diagnostic, Place
 from ballast.policy import Policy, failure_cause
 from ballast.policy.catalogue import find_term
-from ballast.server.balancer import Balancer
-from ballast.server.model import Host, Request
-from ballast.server.views import Json, json_number
 from ballast.server.web.pacing import batches, gather_slowly
 
 SHOWN = 12  # the best under the new policy

@@ -9,9 +9,9 @@ from bisect import bisect_left
 from collections import Counter, defaultdict, deque
 from collections.abc import Container, Iterator
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import OUTCOMES, Answer, Host, Observer, Request
 from ballast.common.report import Report
-from ballast.server.balancer import Balancer
-from ballast.server.model import OUTCOMES, Answer, Host, Observer, Request
 from ballast.server.web.pacing import gather_slowly
 
 MINUTES = 60

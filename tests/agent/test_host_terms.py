@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ballast.agent import devices, health, naming, system
+from ballast.agent import health, naming
 from ballast.agent.options import Sampling
-from ballast.agent.processes import ProcessTable
+from ballast.agent.sources import devices, system
+from ballast.agent.sources.processes import ProcessTable
 from ballast.common.config import Config
 from ballast.common.report import Report, check_report
 from tests.agent.trees import HOST_FILES

@@ -2,9 +2,9 @@ import subprocess
 
 import pytest
 
-from ballast.agent import procfs
-from ballast.agent.processes import Process, ProcessTable
-from ballast.agent.sessions import find_sessions
+from ballast.agent.sources import procfs
+from ballast.agent.sources.processes import Process, ProcessTable
+from ballast.agent.sources.sessions import find_sessions
 
 ANA, BO, CY = 1001, 1002, 1003
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from ballast.common import wire
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
-from ballast.server.remote import ask_server
+from ballast.server.call import ask_server
 from tests.e2e.site import Site, make_report, send_report, session
 from tests.support import need_root, program, wait_for
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ballast.agent.processes import ProcessTable
-from ballast.agent.sessions import find_sessions
+from ballast.agent.sources.processes import ProcessTable
+from ballast.agent.sources.sessions import find_sessions
 from tests.agent.trees import Tree
 
 DEPTH = 200

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from tests.server.pool import Pool
+from tests.balancer.pool import Pool
 
 SUBSET = "arg0 =~ (qr(^|,) . host . qr(,|$)) ? 1 : 2"
 PROPERTIES = r"\p{Greek}" * 1500

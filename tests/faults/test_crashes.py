@@ -50,8 +50,8 @@ def test_a_session_that_ends_around_a_crash_counts_once(tmp_path):
 # Forks a writer for each call that changes the disk, and has it die there. It prints what is then stored.
 AT_EVERY_STEP = """
 import itertools, os, pathlib, shutil, sys
-from ballast.server import store
-from ballast.server.writer import Writer
+from ballast.server.store import files, schema
+from ballast.server.store.connection import Writer
 
 switch, seed = pathlib.Path(os.environ["DISK_FAULT"]), sys.argv[2:]
 for step in itertools.count(1):
@@ -67,7 +67,7 @@ for step in itertools.count(1):
         os._exit(0)
     status = os.wait()[1]
     switch.write_text("")
-    database = store.open_to_read(path)
+    database = files.open_to_read(path)
     query = "SELECT count(*) FROM (SELECT host FROM drains UNION ALL SELECT part FROM extras) WHERE host = 'a'"
     print(database.execute(query).fetchone()[0] if database else 0, os.waitstatus_to_exitcode(status), flush=True)
     database and database.close()

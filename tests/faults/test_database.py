@@ -11,7 +11,7 @@ import time
 import pytest
 
 from ballast.common.errors import BallastError
-from ballast.server import store
+from ballast.server.store import files
 from tests.faults.rig import Load, Patient
 from tests.support import ROOT, run, wait_for
 
@@ -129,7 +129,7 @@ def test_removed_files_are_written_anew(site, pattern):
         wait_for(lambda: all(file.exists() for file in removed))
         site.command("drain", host="n3", reason="later")
         assert site.database.stat().st_mode & 0o077 == 0
-        with pytest.raises(store.InUseError), store.locked(str(site.database)):
+        with pytest.raises(files.InUseError), files.locked(str(site.database)):
             pass
         site.crash()
         assert site.start().is_filled()

@@ -8,8 +8,8 @@ import time
 
 import pytest
 
-from ballast.server.landings import MAX_UNCONFIRMED
-from ballast.server.pending import MAX_REMEMBERED
+from ballast.balancer.last_hosts import MAX_UNCONFIRMED
+from ballast.balancer.pending import MAX_REMEMBERED
 from tests.faults import floods
 from tests.faults.rig import Patient
 from tests.support import wait_for

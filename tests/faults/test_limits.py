@@ -16,7 +16,7 @@ from ballast.common.settings import KEY_FILE
 from ballast.policy import compile_policy, tree
 from ballast.policy.program import Program
 from ballast.policy.table import Table
-from ballast.server.query import MAX_LINE
+from ballast.server.query.protocol import MAX_LINE
 from tests.e2e.site import make_report, send_report, session
 from tests.faults import floods
 from tests.faults.rig import Patient, namespace

@@ -3,13 +3,18 @@
 import re
 
 from ballast.agent import hooks
+from ballast.balancer import last_hosts as landings
+from ballast.balancer import pending
 from ballast.client import login
 from ballast.client import query as client_query
 from ballast.common import names, report
 from ballast.common.settings import server as settings
 from ballast.policy import hostnames, patterns, perl, tree
-from ballast.server import commands, conversation, landings, listener, log, pending, query
+from ballast.server import commands, log
 from ballast.server.legacy import storable
+from ballast.server.query import connection as conversation
+from ballast.server.query import listener
+from ballast.server.query import protocol as query
 from tests.support import ROOT
 
 MANUAL = (ROOT / "docs/reliability.md").read_text()

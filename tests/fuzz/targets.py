@@ -15,6 +15,10 @@ from ballast.agent.options import Sampling
 from ballast.agent.printed import format_report, parse_reports
 from ballast.agent.privileged import Key, gather
 from ballast.agent.sampler import Sampler
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.explain import explain_pick
+from ballast.balancer.model import Request
+from ballast.balancer.status import pool_status, user_averages
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.names import is_host
@@ -23,22 +27,20 @@ from ballast.common.settings.catalogue import all_settings, key_faults, setting_
 from ballast.common.text import decode_text
 from ballast.policy import EvaluationError, compile_policy
 from ballast.policy.catalogue import TERMS
-from ballast.policy.walk import walk
-from ballast.server import store, views
 from ballast.server.access import peer_filter
-from ballast.server.balancer import Balancer
-from ballast.server.journal import Journal
 from ballast.server.legacy.envelope import MARK
 from ballast.server.legacy.intake import Intake
-from ballast.server.model import Request
-from ballast.server.query import MAX_LINE, format_refusal, format_reply, parse_query
-from ballast.server.slices import encode_json_now
+from ballast.server.pacing import encode_json_now
+from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
+from ballast.server.store import files, schema
+from ballast.server.store.changes import Journal
 from tests.agent.trees import Tree
+from tests.balancer.pool import Pool
 from tests.e2e.site import make_report, session
 from tests.fuzz.engine import NUMBERS, Target, mutate, mutate_value
 from tests.policy import generated
+from tests.policy.walk import walk
 from tests.server.legacy import old
-from tests.server.pool import Pool
 from tests.support import ROOT, SAVED_FORMS
 
 
@@ -209,7 +211,7 @@ class Reports(Target):
     def __init__(self, folder):
         self.rules = Pool.rules("abs(cpu + rack + sum(user_i_cpu_rank + session_i_mem)) + user_host_detached")
         self.path = str(folder / "database")
-        self.database = store.open_to_write(self.path)
+        self.database = files.open_to_write(self.path)
         self.database.execute("PRAGMA synchronous = OFF")
 
     def generate(self, rng, corpus):
@@ -236,9 +238,9 @@ class Reports(Target):
         self.take(data, balancer, journal)
         try:
             self.inspect(balancer)
-            for table in store.TABLES:
+            for table in schema.TABLES:
                 self.database.execute(f"DELETE FROM {table}")
-            store.write(self.database, journal.take())
+            schema.write(self.database, journal.take())
             restored = self.new_core(self.path)[0]
             self.inspect(restored)
         except BallastError as error:
@@ -251,9 +253,9 @@ class Reports(Target):
         answer = balancer.pick(Request("login", 7), 1.0)
         assert answer.outcome == "best"
         shown = [
-            views.status(balancer, 1.0),
-            views.users(balancer),
-            views.explain(balancer, Request("login"), 1.0),
+            pool_status(balancer, 1.0),
+            user_averages(balancer),
+            explain_pick(balancer, Request("login"), 1.0),
         ]
         assert json.loads(encode_json_now(dict(enumerate(shown))))
 

@@ -1,10 +1,10 @@
 import pytest
 
+from ballast.balancer.rules import read_alias
 from ballast.common.config import Config
 from ballast.policy import PolicyError, compile_policy
 from ballast.policy.catalogue import TERMS, Scope
 from ballast.policy.tree import MAX_DEPTH, MAX_LENGTH, MAX_TOKENS
-from ballast.server.rules import read_alias
 from tests.support import reference
 
 

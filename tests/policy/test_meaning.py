@@ -6,8 +6,8 @@ from hypothesis import assume, given, settings
 from ballast.policy import EvaluationError, compile_policy, failure_cause
 from ballast.policy.perl import number
 from ballast.policy.tree import descend
-from ballast.policy.walk import walk
 from tests.policy import generated
+from tests.policy.walk import walk
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,8 @@ from ballast.policy.catalogue import USER_FIGURES
 from ballast.policy.hostnames import HostNames
 from ballast.policy.program import Program
 from ballast.policy.table import Table
-from ballast.policy.walk import walk
 from tests.policy import generated
+from tests.policy.walk import walk
 
 SUBSET = "arg0 =~ (qr(^|,) . host . qr(,|$))"
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from ballast.policy import EvaluationError, compile_policy
-from ballast.policy.walk import walk
+from tests.policy.walk import walk
 from tests.support import reference
 
 

@@ -12,11 +12,11 @@ from collections import Counter
 
 import pytest
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Drain
+from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
-from ballast.server.balancer import Balancer
-from ballast.server.haproxy.checks import MAX_LINE, Checks, Poll, UnknownError, parse_poll
-from ballast.server.model import Drain
-from ballast.server.rules import read_rules
+from ballast.server.haproxy.weights import MAX_LINE, Checks, Poll, UnknownError, parse_poll
 from tests.e2e.site import Site, make_report
 from tests.support import ROOT, free_port, program, wait_for
 

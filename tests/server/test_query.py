@@ -1,7 +1,7 @@
 import pytest
 
-from ballast.server.model import Answer, Request
-from ballast.server.query import format_refusal, format_reply, parse_query
+from ballast.balancer.model import Answer, Request
+from ballast.server.query.protocol import format_refusal, format_reply, parse_query
 
 
 @pytest.mark.parametrize(

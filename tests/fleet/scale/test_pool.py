@@ -78,5 +78,5 @@ def test_from_a_real_server(tmp_path):
 
 def test_a_login_pool_needs_no_extra():
     code = "import sys; sys.modules.update(yaml=None, kubernetes=None, boto3=None, prometheus_client=None)\n"
-    code += "import ballast.admin.scale, ballast.fleet.scale.pool, ballast.fleet.scale.report"
+    code += "import ballast.fleet.scale.cli, ballast.fleet.scale.pool, ballast.fleet.scale.report"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -8,7 +8,7 @@ import socket
 import subprocess
 
 from ballast.common.config import Config
-from ballast.server.remote import ask_server
+from ballast.server.call import ask_server
 from tests.e2e.site import Site
 from tests.support import free_port, program, wait_for
 

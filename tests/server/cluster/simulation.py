@@ -5,14 +5,16 @@ import random
 from collections import deque
 from unittest import mock
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Request
+from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
 from ballast.common.report import ReportError, decode_report, encode_report
-from ballast.server import commands, journal, store
-from ballast.server.balancer import Balancer
+from ballast.server import commands
 from ballast.server.cluster.clock import Clock
 from ballast.server.cluster.replica import STREAMS, Replica
-from ballast.server.model import Request
-from ballast.server.rules import read_rules
+from ballast.server.store import changes as journal
+from ballast.server.store import files, schema
 from tests.e2e.site import make_report, session
 
 RULES = "policy_login load + pending\nsticky_pin 600\npolicy_pin load\ndata_alias_pin login\n"
@@ -93,9 +95,9 @@ class Server:
         self.journal.put_extra("cluster", key, value)
 
     def save(self):
-        with self._own_clock(), contextlib.closing(store.open_to_write(self.path)) as database:
+        with self._own_clock(), contextlib.closing(files.open_to_write(self.path)) as database:
             database.execute("PRAGMA synchronous = OFF")
-            store.write(database, self.journal.take())
+            schema.write(database, self.journal.take())
 
     def restart(self, clustered=True):
         self.save()

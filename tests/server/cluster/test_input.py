@@ -10,10 +10,10 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.report import encode_report
 from ballast.server.cluster import part
-from ballast.server.cluster.checks import Refused, pack
 from ballast.server.cluster.ledger import Base, Entry
 from ballast.server.cluster.options import read_options
 from ballast.server.cluster.seal import Sealer
+from ballast.server.cluster.validate import Refused, pack
 from tests.e2e.site import make_report
 from tests.server.cluster.simulation import Agent, World
 from tests.support import SAVED_FORMS

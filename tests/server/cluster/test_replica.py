@@ -4,11 +4,12 @@ import shutil
 
 import pytest
 
+from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
-from ballast.server.cluster import latest, reports
+from ballast.server.cluster import register_topics as latest
+from ballast.server.cluster import reports
 from ballast.server.cluster.replica import STREAMS
-from ballast.server.rules import read_rules
 from tests.server.cluster.simulation import RULES, Agent, World
 
 DAY = 86400

@@ -6,9 +6,9 @@ import socket
 import subprocess
 from pathlib import Path
 
-from ballast.server.journal import Journal
 from ballast.server.legacy.intake import Intake
-from tests.server.pool import Pool
+from ballast.server.store.changes import Journal
+from tests.balancer.pool import Pool
 from tests.support import program, run
 
 HERE = Path(__file__).parent

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ballast.common.report import SESSION_FIELDS, ReportError
-from ballast.server import store
 from ballast.server.legacy import intake
+from ballast.server.store import files, schema
 from tests.e2e.site import session
 from tests.server.legacy.old import BOOTED, LISTENER, OldPool, fields, plain_line, process
 from tests.support import reference
@@ -140,8 +140,8 @@ def busy_then_idle(tmp_path, meddle=lambda pool: None):
     path, pool = str(tmp_path / "db"), OldPool()
     pool.old_report(processes=[HEAD, process(21, 20, 1001, "make", 500)])
     meddle(pool)
-    with contextlib.closing(store.open_to_write(path)) as database:
-        store.write(database, pool.journal.take())
+    with contextlib.closing(files.open_to_write(path)) as database:
+        schema.write(database, pool.journal.take())
     return sessions(OldPool(database=path).old_report(uptime=1060, processes=[HEAD]))[0]["cpu"]
 
 

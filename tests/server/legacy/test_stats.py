@@ -6,7 +6,7 @@ from datetime import date
 
 import pytest
 
-from ballast.server.legacy.stats import Stats
+from ballast.server.legacy_flags.stats import Stats
 from tests.e2e.site import Site
 from tests.support import BIN, SAVED_FORMS, run
 

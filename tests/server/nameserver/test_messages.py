@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ballast.server.model import Host
+from ballast.balancer.model import Host
 from ballast.server.nameserver.addresses import addresses_of
 from ballast.server.nameserver.messages import Reply, read_query, write_reply
 from ballast.server.nameserver.pairs import MAX_ASKERS, PAIR_SECONDS, Pairs

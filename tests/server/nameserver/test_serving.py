@@ -14,9 +14,9 @@ import pytest
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
-from ballast.server import streams
 from ballast.server.nameserver import part
-from ballast.server.nameserver.datagrams import serve_datagrams
+from ballast.server.net import tcp as streams
+from ballast.server.net.udp import serve_datagrams
 from tests.e2e.site import Site
 from tests.support import free_port, program, wait_for
 

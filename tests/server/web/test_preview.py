@@ -4,10 +4,10 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Request
+from ballast.balancer.rules import AliasRule, Rules
 from ballast.policy import compile_policy
-from ballast.server.balancer import Balancer
-from ballast.server.model import Request
-from ballast.server.rules import AliasRule, Rules
 from ballast.server.web.preview import by_offset, preview
 from tests.e2e.site import make_report
 

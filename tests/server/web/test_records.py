@@ -6,7 +6,7 @@ from aiohttp.test_utils import make_mocked_request
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ballast.server.model import Answer, Host, Request
+from ballast.balancer.model import Answer, Host, Request
 from ballast.server.web.pacing import Pacer, gather_slowly
 from ballast.server.web.records import LoadHistory, Records
 

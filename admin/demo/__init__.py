@@ -1,0 +1,1 @@
+"""`ballastctl demo`."""

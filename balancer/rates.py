@@ -1,0 +1,126 @@
+"""Turns a report, and the one before it, into the terms that policies read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from operator import ge
+
+from ballast.balancer.model import Host
+from ballast.common.report import MAX_NUMBER, Report
+from ballast.policy import perl
+from ballast.policy.catalogue import TERMS
+
+MINUTE = 60.0
+JIFFIES = 100  # a second, as /proc counts them
+SHORTEST_INTERVAL = 1e-3
+
+_NUMERIC_TERMS = frozenset(name for name, term in TERMS.items() if not term.is_text)
+# The kernel lets these step back a little, which means that no time passed in that mode.
+_UNSTEADY = ("d_idle", "d_iowait")
+
+
+def derive_terms(report: Report, name: str, before: Host | None) -> tuple[dict[str, float], dict[str, str]]:
+    """The host's numbers and texts. Where a hook reports a term that is otherwise derived, the hook wins."""
+    given = {"time": report.time, **report.numbers}
+    texts = {"alias": " ".join(report.pools)}
+    for term, text in report.texts.items():
+        if term not in _NUMERIC_TERMS and not term.startswith("d_"):
+            texts[term] = text
+        elif abs(number := perl.number(text)) <= MAX_NUMBER:
+            given[term] = number
+    texts["host"], texts["fqdn"] = name, report.host
+
+    if (
+        before is None
+        or has_rebooted(report, before)
+        or given.get("uptime", 0) < before.numbers.get("uptime", 0)
+    ):
+        numbers = _rates(given, {}, {}, 0.0)
+    else:
+        gains = _device_gains(report.devices, before.devices)
+        numbers = _rates(given, before.numbers, gains, report.time - before.time)
+    numbers.update(given)
+    if report.sessions is not None:
+        numbers.setdefault("sessions", len(report.sessions))
+    if "mem" not in numbers:
+        if "ram_total" in numbers and "ram_available" in numbers:
+            numbers["mem"] = (numbers["ram_total"] - numbers["ram_available"]) * 1024.0
+        elif "ram" in numbers:
+            numbers["mem"] = numbers["ram"] * 1024.0
+    if "cpu_percent" not in numbers:
+        percent = _cpu_percent(numbers, before.numbers if before else {})
+        if percent is not None:
+            numbers["cpu_percent"] = percent
+    return numbers, texts
+
+
+def has_rebooted(report: Report, before: Host) -> bool:
+    return report.boot != before.boot if report.boot and before.boot else report.uptime < before.uptime
+
+
+def _device_gains(
+    devices: Mapping[str, Mapping[str, float]], earlier: Mapping[str, Mapping[str, float]]
+) -> dict[str, float]:
+    """What each counter gained, over the devices on which it has a baseline and did not fall."""
+    if devices.keys() == earlier.keys() and all(
+        map(_rose, devices.values(), map(earlier.__getitem__, devices))
+    ):
+        return {}  # the totals tell the same
+    gains: dict[str, float] = {}
+    spoilt = []
+    for device, counters in devices.items():
+        baseline = earlier.get(device, {})
+        for counter, value in counters.items():
+            gain = value - baseline[counter] if counter in baseline else -1
+            if gain < 0:
+                spoilt.append(counter)
+            elif counter in gains:
+                gains[counter] += gain
+            else:
+                gains[counter] = gain
+    return dict.fromkeys(spoilt, -1) | gains if spoilt else gains
+
+
+def _rose(counters: Mapping[str, float], baseline: Mapping[str, float]) -> bool:
+    return [*counters] == [*baseline] and all(map(ge, counters.values(), baseline.values()))
+
+
+@lru_cache(maxsize=256)
+def _counters_among(terms: tuple[str, ...]) -> dict[str, str]:
+    """Each counter and its rate. Hosts report much the same terms, and so also share these names in memory."""
+    return {term: term[2:] for term in terms if term.startswith("d_")}
+
+
+def _rates(
+    given: Mapping[str, float], earlier: Mapping[str, float], gains: Mapping[str, float], interval: float
+) -> dict[str, float]:
+    counters = _counters_among(tuple(given))
+    if counters and not gains and interval >= SHORTEST_INTERVAL and counters.keys() <= earlier.keys():
+        usual = [(given[counter] - earlier[counter]) * MINUTE / interval for counter in counters]
+        if min(usual) >= 0:  # as in nearly every report, so it pays to skip the cases below
+            return dict(zip(counters.values(), usual, strict=True))
+    rates = {}
+    uptime = given.get("uptime", 0)
+    for counter, name in counters.items():
+        if counter not in earlier:
+            if uptime >= SHORTEST_INTERVAL:
+                rates[name] = given[counter] * MINUTE / uptime
+            continue
+        gain = gains[counter] if counter in gains else given[counter] - earlier[counter]
+        if interval >= SHORTEST_INTERVAL and (gain >= 0 or counter in _UNSTEADY):
+            rates[name] = gain * MINUTE / interval if gain > 0 else 0.0
+        elif name in earlier:
+            rates[name] = earlier[name]
+    return rates
+
+
+def _cpu_percent(numbers: Mapping[str, float], earlier: Mapping[str, float]) -> float | None:
+    if "cpu" not in numbers:
+        return None
+    busy = numbers["cpu"] + numbers.get("other_cpu", 0)
+    if "idle" in numbers:
+        total = busy + numbers["idle"] + numbers.get("iowait", 0)
+    else:
+        total = numbers.get("cpus", 0) * JIFFIES * MINUTE
+    return max(0.0, min(100.0, 100 * busy / total)) if total > 0 else earlier.get("cpu_percent")

@@ -1,0 +1,61 @@
+"""The part of ballastrc that decides picks, checked and compiled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ballast.common.config import Config
+from ballast.common.errors import BallastError
+from ballast.common.names import MAX_NAME, is_alias
+from ballast.common.settings import ALIAS_LAST
+from ballast.common.settings import server as keys
+from ballast.policy import Policy, compile_policy
+
+
+@dataclass(frozen=True)
+class AliasRule:
+    policy: Policy
+    pools: frozenset[str]
+    sticky: float = 0.0
+
+
+@dataclass(frozen=True)
+class Rules:
+    aliases: dict[str, AliasRule] = field(default_factory=dict)
+    host_timeout: float = 180.0
+    pending_grace: float = 10.0
+    use_fqdn: bool = True
+    last_suffix: str = "-last"
+    max_hosts: int = 50_000
+    max_users: int = 1_000_000
+
+
+def read_alias(config: Config, alias: str) -> AliasRule:
+    if not is_alias(alias):
+        hint = f"use up to {MAX_NAME} letters, digits, _ and -"
+        raise BallastError(f'"{alias}" cannot be an alias', hint, config.place(keys.POLICY, alias))
+    text = config.get(keys.POLICY, alias)
+    return AliasRule(
+        compile_policy(text, locate=config.entries[keys.POLICY.key(alias)].locate),
+        frozenset(config.find(keys.POOLS, alias) or [alias]),
+        config.get(keys.STICKY, alias),
+    )
+
+
+def read_rules(config: Config, with_aliases: bool = True) -> Rules:
+    return Rules(
+        {alias: read_alias(config, alias) for alias in config.members(keys.POLICY) if with_aliases},
+        config.get(keys.HOST_TIMEOUT),
+        config.get(keys.PENDING_GRACE),
+        config.get(keys.USE_FQDN),
+        config.get(ALIAS_LAST),
+        config.get(keys.MAX_HOSTS),
+        config.get(keys.MAX_USERS),
+    )
+
+
+def split_last(name: str, last_suffix: str) -> tuple[str, bool]:
+    for suffix in ("-last", last_suffix):
+        if name.endswith(suffix) and name != suffix:
+            return name.removesuffix(suffix), True
+    return name, False

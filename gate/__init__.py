@@ -1,0 +1,1 @@
+"""Carries logins for ssh clients that have nothing of Ballast installed."""

@@ -1,0 +1,1 @@
+"""Ballast 2.5's flags for `ballastd`. They run in the caller's process."""

@@ -1,0 +1,1 @@
+"""Sockets and their limits, with no protocol."""

@@ -1,0 +1,1 @@
+"""The query port, on which clients ask and agents report."""

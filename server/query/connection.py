@@ -1,0 +1,109 @@
+"""What one connection to the query port says and is told: bytes in, bytes out, and no socket."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import NoReturn
+
+from ballast.balancer.model import Answer
+from ballast.common import wire
+from ballast.common.report import ReportError
+from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, format_unable, parse_query
+from ballast.server.service import Service
+
+MAX_LEGACY_LINE = 8 << 20  # a 2.5 agent sends about 400 bytes for each process
+_LEGACY_MARK = ord("#")
+
+
+class HangUp(Exception):
+    """The connection must close. The argument, if there is one, is a reason for the log."""
+
+
+class Conversation:
+    __slots__ = ("_challenge", "_request", "_rich", "_searched", "_send", "_service", "buffer", "peer")
+
+    def __init__(self, service: Service, peer: str, send: Callable[[bytes], None]) -> None:
+        self._service = service
+        self.peer = peer
+        self._send = send
+        self.buffer = bytearray()
+        self._searched = 0  # how much of the buffer is known to hold no line end
+        self._challenge = b""  # set while a report's frame is due
+
+    def end(self) -> None:
+        """The peer will send no more. A last line needs no line end, as from `printf 'login 1000' | nc -N`."""
+        if self.buffer and not self._challenge:
+            self.buffer += b"\n"
+            self.next_message()
+
+    def next_message(self) -> bool:
+        """Handles one message from the buffer, which must not be empty. False if none is whole yet."""
+        if self._challenge:
+            return self._next_frame()
+        buffer = self.buffer
+        end = buffer.find(b"\n", self._searched)
+        self._check_length(end if end >= 0 else len(buffer))
+        if end < 0:
+            self._searched = len(buffer)
+            return False
+        line = bytes(buffer[: end + 1])
+        del buffer[: end + 1]
+        self._searched = 0
+        self._take_line(line)
+        return True
+
+    def _check_length(self, length: int) -> None:
+        service = self._service
+        if self.buffer[0] != _LEGACY_MARK:
+            if length > MAX_LINE:
+                reason = f"a query is longer than {MAX_LINE} bytes"
+                self._send(format_refusal(bytes(self.buffer[:MAX_LINE]), reason))
+                raise HangUp(reason)
+        elif not service.access.legacy_agents:
+            service.take_legacy_line(b"", self.peer)  # refused at once, with nothing held for it
+            raise HangUp
+        elif length > MAX_LEGACY_LINE:
+            service.refuse(ReportError("limit", f"it is longer than {MAX_LEGACY_LINE} bytes"), self.peer)
+            raise HangUp
+
+    def _take_line(self, line: bytes) -> None:
+        service, balancer = self._service, self._service.balancer
+        if line[0] == _LEGACY_MARK:
+            service.take_legacy_line(line.rstrip(), self.peer)
+        elif line == wire.HELLO:
+            self._challenge = os.urandom(wire.CHALLENGE_BYTES)
+            self._send(wire.challenge_line(self._challenge))
+        elif query := parse_query(line, self.peer, balancer.choosers, balancer.rules.last_suffix):
+            self._request, self._rich = query
+            service.pick(self._request, self._reply)
+        elif line.startswith(b"+report "):
+            self._refuse(ReportError("version", "the agent speaks a later protocol", "upgrade servers first"))
+        else:
+            hint = "expected ALIAS UID[:GID] [ARG...]"
+            service.log.fault("malformed queries", f"malformed query from {self.peer}: {line[:60]!r}; {hint}")
+            self._send(b"\n")
+
+    def _reply(self, answer: Answer) -> None:
+        if answer.outcome == "no_host" and self._rich and (doubt := self._service.doubt(self._request.alias)):
+            self._send(format_unable(doubt))
+        else:
+            self._send(format_reply(answer, self._rich))
+
+    def _next_frame(self) -> bool:
+        if len(self.buffer) < wire.LENGTH_BYTES:
+            return False
+        try:
+            end = wire.LENGTH_BYTES + wire.frame_length(bytes(self.buffer[: wire.LENGTH_BYTES]))
+        except ReportError as error:
+            self._refuse(error)
+        if len(self.buffer) < end:
+            return False
+        body, challenge, self._challenge = bytes(self.buffer[wire.LENGTH_BYTES : end]), self._challenge, b""
+        del self.buffer[:end]
+        self._send(self._service.take_frame(body, challenge, self.peer))
+        return True
+
+    def _refuse(self, error: ReportError) -> NoReturn:
+        self._send(wire.refusal_line(self._service.refuse(error, self.peer)))
+        raise HangUp

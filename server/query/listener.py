@@ -1,0 +1,224 @@
+"""The query port's sockets, within limits that keep one peer from costing the others.
+
+Setting up an asyncio transport costs more than a pick does. So a connection is a bare descriptor, read and
+answered as soon as it is accepted, and only then watched, by an epoll that the event loop watches in turn.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import os
+import select
+import socket
+from collections import OrderedDict, deque
+from time import monotonic
+
+from ballast.server.access import peer_address
+from ballast.server.query.connection import Conversation, HangUp
+from ballast.server.service import Service
+
+MAX_HELD = 64 << 20  # unfinished messages, over all connections
+MAX_UNREAD = 32 << 10  # replies that the kernel keeps for a peer that does not read
+READ_SIZE = 64 << 10
+EVENTS_PER_TURN = 32
+TURN_SECONDS = 0.0003  # for connections that sent many messages at once; then the others get their turn
+_EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+
+class Connection:
+    __slots__ = ("active", "descriptor", "held", "talk", "unread", "watched")
+
+    def __init__(self, service: Service, descriptor: int, peer: str) -> None:
+        self.descriptor = descriptor  # -1 once it is closed
+        self.talk = Conversation(service, peer, self.send)
+        self.active = 0.0  # when it last finished a message
+        self.held = 0
+        self.watched = self.unread = False
+
+    def send(self, data: bytes) -> None:
+        try:
+            self.unread |= os.write(self.descriptor, data) < len(data)
+        except BlockingIOError:
+            self.unread = True
+        except OSError:
+            pass  # the peer has gone, which the next read shows
+
+
+class Listener:
+    """At a limit the idlest connection makes room, so a newcomer is always served."""
+
+    def __init__(self, service: Service, sockets: list[socket.socket], descriptors: int) -> None:
+        self._service = service
+        self._sockets = sockets
+        self._descriptors = descriptors
+        self._loop = asyncio.get_running_loop()
+        self._poller = select.epoll()
+        self._open: OrderedDict[int, Connection] = OrderedDict()  # idlest first
+        self._by_peer: dict[str, OrderedDict[int, Connection]] = {}
+        self._backlog: deque[Connection] = deque()  # unwatched, while their buffers may hold whole messages
+        self._held = 0
+        self._loop.add_reader(self._poller.fileno(), self._poll)
+        for each in sockets:
+            each.setblocking(False)
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit both
+            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, MAX_UNREAD)
+            self._listen(each)
+
+    def close(self) -> None:
+        for each in self._sockets:
+            self._loop.remove_reader(each.fileno())
+            each.close()
+        self._loop.remove_reader(self._poller.fileno())
+        for connection in list(self._open.values()):
+            self._close(connection)
+
+    def close_idle(self) -> None:
+        cutoff = monotonic() - self._service.access.idle_timeout
+        while self._open and (idlest := _first(self._open)).active < cutoff:
+            self._close(idlest, "idle_timeout has passed")
+
+    def _listen(self, listening: socket.socket) -> None:
+        if listening.fileno() >= 0:
+            self._loop.add_reader(listening.fileno(), self._accept, listening)
+
+    def _accept(self, listening: socket.socket) -> None:
+        for _ in range(EVENTS_PER_TURN):
+            try:
+                descriptor, address = listening._accept()  # type: ignore[attr-defined]
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno in _EXHAUSTED:
+                    self._make_room(listening)
+                return
+            os.set_blocking(descriptor, False)
+            connection = Connection(self._service, descriptor, peer_address(address[0]))
+            if self._enter(connection):
+                self._read(connection)
+
+    def _make_room(self, listening: socket.socket) -> None:
+        if self._open:
+            self._close(_first(self._open), "descriptors or memory have run out")
+            return
+        self._service.log.fault(
+            "descriptors", "cannot accept connections: descriptors or memory have run out"
+        )
+        self._loop.remove_reader(listening.fileno())
+        self._loop.call_later(0.05, self._listen, listening)
+
+    def _enter(self, connection: Connection) -> bool:
+        access, peer = self._service.access, connection.talk.peer
+        fellows = self._by_peer.get(peer)
+        if fellows is None:
+            fellows = self._by_peer[peer] = OrderedDict()
+        fellows[connection.descriptor] = self._open[connection.descriptor] = connection
+        connection.active = monotonic()
+        if access.admits is not None and not access.admits(peer):
+            self._close(connection, "tcp_allow or tcp_deny refuses it")
+            return False
+        if len(fellows) > access.max_peer_connections:
+            self._close(_first(fellows), "max_peer_connections is reached")
+        elif len(self._open) > access.max_connections:
+            self._close(_first(self._open), "max_connections is reached")
+        elif len(self._open) > self._descriptors:
+            self._close(_first(self._open), "the limit on open files is near")
+        return True
+
+    def _close(self, connection: Connection, why: str = "") -> None:
+        descriptor, peer = connection.descriptor, connection.talk.peer
+        os.close(descriptor)  # which also takes it out of the epoll
+        fellows = self._by_peer[peer]
+        del self._open[descriptor], fellows[descriptor], connection.talk  # the last is a cycle
+        if not fellows:
+            del self._by_peer[peer]
+        connection.descriptor = -1
+        self._held -= connection.held
+        if why:
+            self._service.log.fault(why, f"closed a connection from {peer}: {why}")
+
+    def _poll(self) -> None:
+        for descriptor, _ in self._poller.poll(0, EVENTS_PER_TURN):
+            if descriptor in self._open:
+                self._read(self._open[descriptor])
+
+    def _read(self, connection: Connection) -> None:
+        try:
+            data = os.read(connection.descriptor, READ_SIZE)
+        except BlockingIOError:
+            self._watch(connection)
+            return
+        except OSError:
+            self._close(connection)
+            return
+        if data or connection.talk.buffer:
+            connection.talk.buffer += data
+            self._serve(connection, ended=not data)
+        else:
+            self._close(connection)
+
+    def _serve(self, connection: Connection, ended: bool = False) -> None:
+        talk = connection.talk
+        try:
+            if ended:
+                talk.end()
+                raise HangUp
+            served = talk.next_message()
+            if connection.unread:
+                raise HangUp("it does not read its replies")
+        except HangUp as reason:
+            self._close(connection, str(reason))
+            return
+        except Exception:
+            self._close(connection)
+            raise
+        if served:
+            connection.active = monotonic()
+            self._open.move_to_end(connection.descriptor)
+            self._by_peer[talk.peer].move_to_end(connection.descriptor)
+        if served and talk.buffer:
+            self._postpone(connection)
+        else:
+            self._watch(connection)
+        if talk.buffer or connection.held:
+            self._account(connection)
+
+    def _watch(self, connection: Connection) -> None:
+        if not connection.watched:
+            connection.watched = True
+            self._poller.register(connection.descriptor, select.EPOLLIN)
+
+    def _postpone(self, connection: Connection) -> None:
+        if connection.watched:
+            connection.watched = False
+            self._poller.unregister(connection.descriptor)
+        self._backlog.append(connection)
+        if len(self._backlog) == 1:
+            self._loop.call_soon(self._work_off_backlog)
+
+    def _work_off_backlog(self) -> None:
+        # The one being served stays in the queue meanwhile, so that `_postpone` starts no second worker.
+        deadline = monotonic() + TURN_SECONDS
+        try:
+            while self._backlog and monotonic() < deadline:
+                try:
+                    if self._backlog[0].descriptor >= 0:
+                        self._serve(self._backlog[0])
+                finally:
+                    self._backlog.popleft()
+        finally:
+            if self._backlog:
+                self._loop.call_soon(self._work_off_backlog)
+
+    def _account(self, connection: Connection) -> None:
+        self._held += len(connection.talk.buffer) - connection.held
+        connection.held = len(connection.talk.buffer)
+        if self._held > MAX_HELD:
+            for each in sorted(self._open.values(), key=lambda each: -each.held):
+                if self._held <= MAX_HELD * 3 // 4:
+                    break
+                self._close(each, "unfinished messages take too much memory")
+
+
+def _first(connections: OrderedDict[int, Connection]) -> Connection:
+    return next(iter(connections.values()))

@@ -1,0 +1,190 @@
+"""Reads a site's own sessions from CSV: start, user, duration, CPU and memory."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+
+from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.report import MAX_UID
+from ballast.simulator.cells import UNITS, Cells
+from ballast.simulator.model import MIB, Session, Workload
+from ballast.simulator.pools import MAX_CPUS
+
+MAX_BYTES = 128 * MIB
+MAX_ROWS = 1_000_000  # each takes about a kilobyte in a run
+MAX_CELL = 200
+MAX_SPAN = 400 * 86400.0
+MOST_MEMORY = 1 << 50
+HEADER_WITHIN = 20  # lines; a title may stand above it
+NAMED_UIDS = 1_000_000  # users given by name get uids from here
+SPREADSHEET_DAYS = range(36_526, 73_051)  # the years 2000 to 2099
+
+Record = tuple[float, str, float, float, int]
+COLUMNS = ("start", "user", "duration", "cpu", "memory")
+_EXAMPLE = "start,user,duration,cpu,memory and then rows such as 2026-03-02 09:15:00,ana,25m,0.5,2G"
+_SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_SIZES = {"": 1, "bytes": 1, **{key + end: size for key, size in UNITS.items() for end in ("", "b", "ib")}}
+
+# A heading's letters and digits -> the column, and the unit of a bare number in it
+_HEADINGS: dict[str, tuple[str, float]] = {
+    **dict.fromkeys(("start", "starttime", "started", "starts", "startseconds"), ("start", 1)),
+    **dict.fromkeys(("user", "username", "uid", "userid"), ("user", 1)),
+    **{
+        name + unit: ("duration", size) for name in ("duration", "elapsed") for unit, size in _SECONDS.items()
+    },
+    **dict.fromkeys(("cpu", "cpus", "cores", "cpucores"), ("cpu", 1)),
+    "cpupercent": ("cpu", 0.01),
+    **{"cpu" + unit: ("cpu time", size) for unit, size in {**_SECONDS, "time": 1}.items() if unit},
+    **{name + unit: ("memory", size) for name in ("memory", "mem", "rss") for unit, size in _SIZES.items()},
+}
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    header_line: int  # 0 if there is none
+    width: int
+    columns: dict[str, tuple[int, float]]  # position and unit
+
+
+def _clean(cell: str) -> str:
+    return cell.replace("\u200b", "").strip()
+
+
+def _headings(cells: list[str]) -> list[tuple[str, float] | None]:
+    return [_HEADINGS.get(re.sub(r"[\W_]", "", cell.lower().replace("%", "percent"))) for cell in cells]
+
+
+def _layout(text: str, name: str) -> _Layout:
+    lines = [line[:10_000] for line in text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]]
+    splits = [
+        (number, delimiter, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
+        for number, line in enumerate(lines, 1)
+        for delimiter in ",;\t|"
+    ]
+    for number, delimiter, cells in splits:
+        found = [(heading, position) for position, heading in enumerate(_headings(cells)) if heading]
+        if len(found) < 2:
+            continue
+        kinds = [column.removesuffix(" time") for (column, _), _ in found]
+        for column in COLUMNS:
+            if kinds.count(column) != 1:
+                fault = f"has {'no' if column not in kinds else 'more than one'} {column} column"
+                raise BallastError(f"the header {fault}", f"write {_EXAMPLE}", Place(name, number))
+        return _Layout(delimiter, number, len(cells), {kind: (at, unit) for (kind, unit), at in found})
+    for _, delimiter, cells in splits:
+        if len(cells) == len(COLUMNS):
+            return _Layout(delimiter, 0, len(cells), {column: (at, 1) for at, column in enumerate(COLUMNS)})
+    raise BallastError("found no header, and no row of five columns", f"write {_EXAMPLE}", Place(name))
+
+
+def _rows(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, list[str]]]:
+    lines = (
+        "\n" if number <= layout.header_line or line.lstrip().startswith("#") else line
+        for number, line in enumerate(io.StringIO(text), 1)
+    )
+    reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=layout.delimiter != "\t")
+    try:
+        for cells in reader:
+            cells = [_clean(cell) for cell in cells]
+            if any(cells[layout.width :]):
+                message = f"this row has {len(cells)} cells, not {layout.width}"
+                hint = f'put quotes around a cell that holds "{layout.delimiter}"'
+                raise BallastError(message, hint, Place(name, reader.line_num))
+            # Two files joined end to end repeat the header.
+            if any(cells) and (any(cell[:1].isdigit() for cell in cells) or not any(_headings(cells))):
+                yield reader.line_num, cells + [""] * (layout.width - len(cells))
+    except csv.Error as error:
+        raise BallastError(
+            f"not valid CSV: {error}", "check the quotes", Place(name, reader.line_num)
+        ) from None
+
+
+def _read_cell(cells: Cells, column: str, text: str, unit: float) -> float | str:
+    if not text or len(text) > MAX_CELL:
+        raise ValueError("it is too long" if text else "it is empty")
+    if column == "user":
+        return unicodedata.normalize("NFC", text)
+    if column == "start":
+        return cells.start(text)
+    if column == "memory":
+        value, most, limit = cells.size(text, unit), float(MOST_MEMORY), "1024T"
+    elif column == "cpu":
+        value, most, limit = (
+            cells.cpus(text, unit),
+            MAX_CPUS,
+            f"{MAX_CPUS} CPUs (for CPU time, name it cpu_seconds)",
+        )
+    elif column == "duration":
+        value, most, limit = cells.seconds(text, unit), MAX_SPAN, "400 days"
+    else:
+        return cells.seconds(text, unit)
+    if value > most:
+        raise ValueError(f'"{text}" is more than {limit}')
+    return value
+
+
+def _records(text: str, name: str) -> Iterator[Record]:
+    layout = _layout(text, name)
+    cells = Cells(commas=layout.delimiter != ",")
+    for number, (line, row) in enumerate(_rows(text, layout, name)):
+        if number >= MAX_ROWS:
+            raise BallastError(f"more than {MAX_ROWS} sessions", "keep a shorter period", Place(name, line))
+        read = {}
+        for column, (position, unit) in layout.columns.items():
+            try:
+                read[column] = _read_cell(cells, column, row[position], unit)
+            except ValueError as error:
+                hint = "correct or remove this row; docs/simulation.md lists the forms"
+                raise BallastError(str(error), hint, Place(name, line, column)) from None
+        duration = max(float(read["duration"]), 1.0)  # logs round a brief session down to nothing
+        cpus = float(read["cpu"]) if "cpu" in read else min(float(read["cpu time"]) / duration, MAX_CPUS)
+        yield float(read["start"]), str(read["user"]), duration, cpus, int(read["memory"])
+
+
+def _uids(users: list[str]) -> dict[str, int]:
+    """A number is the uid itself, so that policies which test user_uid work."""
+    uids = {user: int(user) for user in users if re.fullmatch("[0-9]{1,10}", user) and int(user) <= MAX_UID}
+    taken = set(uids.values())
+    spare = (uid for uid in count(NAMED_UIDS) if uid not in taken)
+    return {user: uids[user] if user in uids else next(spare) for user in dict.fromkeys(users)}
+
+
+def parse_sessions(text: str, name: str) -> tuple[Workload, list[Diagnostic]]:
+    records = sorted(_records(text, name))
+    if not records:
+        raise BallastError("it holds no sessions", f"write {_EXAMPLE}", Place(name))
+    first, uids = records[0][0], _uids([record[1] for record in records])
+    sessions = [
+        Session(start - first, uids[user], duration, ((0.0, cpus),), memory)
+        for start, user, duration, cpus, memory in records
+    ]
+    end = max(session.start + session.duration for session in sessions)
+    if end > MAX_SPAN:
+        hint = "look for a wrong date, or starts in milliseconds; or keep a shorter period"
+        raise BallastError(f"the sessions span {end / 86400:.0f} days; the limit is 400", hint, Place(name))
+    warnings = [Diagnostic("warning", *doubt, Place(name)) for doubt in _doubts(records)]
+    return Workload(sessions, 0.0, end), warnings
+
+
+def _doubts(records: list[Record]) -> Iterator[tuple[str, str]]:
+    """What reads well but is probably not what was meant, each with a hint."""
+    if 0 < max(record[4] for record in records) < MIB:
+        hint = "a bare number is bytes; name the column memory_mb, or write 512M"
+        yield "no session has as much as 1 MiB of memory", hint
+    first, last = records[0][0], records[-1][0]
+    if int(first) in SPREADSHEET_DAYS and last - first < 400 and any(record[0] % 1 for record in records):
+        hint = "a bare number is seconds; format the column as YYYY-MM-DD HH:MM:SS and save again"
+        yield "the starts look like a spreadsheet's day numbers", hint
+    spellings: dict[str, str] = {}
+    for user in dict.fromkeys(record[1] for record in records):
+        other = spellings.setdefault(unicodedata.normalize("NFKC", user).casefold().strip("."), user)
+        if other != user:
+            yield f'"{other}" and "{user}" count as two users', "if they are one, spell them alike"
+            break
