@@ -30,7 +30,7 @@ class Stopped(BaseException):
     """Raised by a signal, so that it also cuts short a hook."""
 
 
-class Journal:
+class ConditionLog:
     """Logs a condition when it begins, and not again while it lasts."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ class Resident:
         self._delivery = delivery
         self._interval = interval
         self._sampler = Sampler(options)
-        self._journal = Journal()
+        self._journal = ConditionLog()
         self._key = Key(delivery.key_file if delivery else None)
         self._found = Findings(key=self._key.latest)
         self._last: Report | None = None

@@ -10,8 +10,8 @@ from operator import itemgetter
 from ballast.balancer.choice import Chooser
 from ballast.balancer.history import History, with_session
 from ballast.balancer.hosts import Hosts
-from ballast.balancer.last_hosts import Landings
-from ballast.balancer.model import NOBODY, Answer, Drain, EndedSession, Host, Landing, Observer, Request
+from ballast.balancer.last_hosts import LastHosts
+from ballast.balancer.model import NOBODY, Answer, Drain, EndedSession, Host, LastHost, Observer, Request
 from ballast.balancer.pending import Pending
 from ballast.balancer.rates import derive_terms, has_rebooted
 from ballast.balancer.rules import AliasRule, Rules
@@ -30,7 +30,7 @@ class Balancer:
         self.history = History(self.table)
         self.hosts = Hosts(self.table, self.history)
         self.pending = Pending(self.table, self.history)
-        self.landings = Landings(self.history.places)
+        self.last_hosts = LastHosts(self.history.user_rows)
         self.choosers: dict[str, Chooser] = {}
         self.observers: list[Observer] = []
         # Servers that share one history replace this, to agree on who counts each session.
@@ -39,7 +39,7 @@ class Balancer:
 
     def configure(self, rules: Rules) -> None:
         self.rules = rules
-        self.history.places.limit = rules.max_users
+        self.history.user_rows.limit = rules.max_users
         self.hosts.configure(rules)
         self.choosers = {alias: self.new_chooser(alias) for alias in rules.aliases}
         self.drop_unused_columns()
@@ -93,57 +93,65 @@ class Balancer:
         """`deliver` gets the answer before the bookkeeping, so that the login need not wait for that."""
         chooser = self.choosers.get(request.alias)
         self.end_drains(now)
-        landing = self.landings.get(request.alias, request.uid)
+        last_host = self.last_hosts.get(request.alias, request.uid)
         if request.failed and chooser is not None:
-            landing = self._take_back(request, landing)
+            last_host = self._take_back(request, last_host)
         if chooser is None:
             answer = Answer(None, "no_policy", "the server has no policy for this alias")
         elif request.gives_up:
             answer = Answer(None, "no_host", "the client gave up")
         else:
-            answer = chooser.decide(request, landing, now, self.rng.getrandbits(64))
+            answer = chooser.decide(request, last_host, now, self.rng.getrandbits(64))
         if deliver is not None:
             deliver(answer)
         if chooser is not None and answer.host is not None:
-            self._record(chooser, request, answer.host, answer.outcome, landing, now)
+            self._record(chooser, request, answer.host, answer.outcome, last_host, now)
         for observer in self.observers:
             observer.picked(request, answer)
         return answer
 
     def _record(
-        self, chooser: Chooser, request: Request, host: str, outcome: str, landing: Landing | None, now: float
+        self,
+        chooser: Chooser,
+        request: Request,
+        host: str,
+        outcome: str,
+        last_host: LastHost | None,
+        now: float,
     ) -> None:
         row = self.hosts.by_name[host].row
         if outcome == "best":
             chooser.program.chosen(row)
         self.pending.add(row, request.uid, now)
         if request.uid != NOBODY:
-            since = landing.since if landing and outcome == "sticky" else now
-            before = landing.host if landing else None
+            since = last_host.since if last_host and outcome == "sticky" else now
+            before = last_host.host if last_host else None
             is_news = host != before or bool(chooser.rule.sticky)
-            self.set_landing(request.alias, request.uid, Landing(host, since, now, before, is_news))
+            self.set_last_host(request.alias, request.uid, LastHost(host, since, now, before, is_news))
 
-    def _take_back(self, request: Request, landing: Landing | None) -> Landing | None:
+    def _take_back(self, request: Request, last_host: LastHost | None) -> LastHost | None:
         """Restores the last host after a failed login.
 
         The pick stays pending: a dead host sends no report to settle it, and so grows less attractive.
         """
-        if landing is not None and landing.host in request.failed and landing.before != landing.host:
-            long_ago = landing.since - self.rules.aliases[request.alias].sticky * 2
-            landing = Landing(landing.before, long_ago, long_ago, landing.before) if landing.before else None
-            self.set_landing(request.alias, request.uid, landing)
-        return landing
+        if last_host is not None and last_host.host in request.failed and last_host.before != last_host.host:
+            long_ago = last_host.since - self.rules.aliases[request.alias].sticky * 2
+            last_host = (
+                LastHost(last_host.before, long_ago, long_ago, last_host.before) if last_host.before else None
+            )
+            self.set_last_host(request.alias, request.uid, last_host)
+        return last_host
 
-    def set_landing(self, alias: str, uid: int, landing: Landing | None) -> None:
+    def set_last_host(self, alias: str, uid: int, last_host: LastHost | None) -> None:
         displaced = None
-        if landing is None:
-            self.landings.remove(alias, uid)
+        if last_host is None:
+            self.last_hosts.remove(alias, uid)
         else:
-            displaced = self.landings.put(alias, uid, landing)
+            displaced = self.last_hosts.put(alias, uid, last_host)
         for observer in self.observers:
-            observer.landing_changed(alias, uid, landing)
+            observer.last_host_changed(alias, uid, last_host)
             if displaced:
-                observer.landing_changed(*displaced, None)
+                observer.last_host_changed(*displaced, None)
 
     def count_session(self, session: EndedSession) -> None:
         self.set_user(session.uid, with_session(self.history.totals(session.uid), session.figures))

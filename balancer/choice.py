@@ -6,10 +6,10 @@ from collections.abc import Callable
 from itertools import compress, islice
 from operator import attrgetter
 
-from ballast.balancer.history import STRANGER, History
+from ballast.balancer.history import UNTRACKED, History
 from ballast.balancer.hosts import Hosts
 from ballast.balancer.last_hosts import sticks
-from ballast.balancer.model import Answer, Landing, Request
+from ballast.balancer.model import Answer, LastHost, Request
 from ballast.balancer.rules import AliasRule
 from ballast.policy.catalogue import USER_COLUMNS
 from ballast.policy.program import Program
@@ -33,7 +33,7 @@ class Chooser:
 
     def reader(self, name: str) -> Callable[[Request], object]:
         """A function that gives this term's value for a request."""
-        history, places = self._history, self._history.places
+        history, user_rows = self._history, self._history.user_rows
         if name.startswith("arg"):
             position = int(name[3:])
             return lambda request: request.args[position] if position < len(request.args) else 1.0
@@ -43,28 +43,30 @@ class Chooser:
             return lambda _: history.users or 1
         if name == "user_host_sessions":
             return lambda request: (
-                self._table.sessions_by_row(places[request.uid]) if request.uid in places else {}
+                self._table.sessions_by_row(user_rows[request.uid]) if request.uid in user_rows else {}
             )
         if name == "user_host_detached":
             return lambda request: self._hosts.detached.get(request.uid, {})
         column = self._table.user_column(USER_COLUMNS.index(name.removeprefix("user_")))
-        return lambda request: value if (value := column[places.get(request.uid, STRANGER)]) == value else 1.0
+        return lambda request: (
+            value if (value := column[user_rows.get(request.uid, UNTRACKED)]) == value else 1.0
+        )
 
     def begin(self, request: Request, seed: int) -> None:
         """After this, `program` gives each host's value for the request."""
         self.program.begin([read(request) for read in self._readers], seed)
 
-    def decide(self, request: Request, landing: Landing | None, now: float, seed: int) -> Answer:
+    def decide(self, request: Request, last_host: LastHost | None, now: float, seed: int) -> Answer:
         self.begin(request, seed)
         notice = ""
-        if landing is not None and (
-            request.last or (self.rule.sticky and sticks(landing, self.rule.sticky, now))
+        if last_host is not None and (
+            request.last or (self.rule.sticky and sticks(last_host, self.rule.sticky, now))
         ):
-            obstacle = self._obstacle(landing.host, request, now)
+            obstacle = self._obstacle(last_host.host, request, now)
             if not obstacle:
-                return Answer(landing.host, "last" if request.last else "sticky")
+                return Answer(last_host.host, "last" if request.last else "sticky")
             if request.last:
-                notice = f"your last host, {landing.host}, {obstacle}"
+                notice = f"your last host, {last_host.host}, {obstacle}"
         members = self.members
         if request.failed:
             members = members.copy()

@@ -40,8 +40,8 @@ def explain_pick(
 
 
 def _explain(balancer: Balancer, chooser: Chooser, request: Request, now: float, detail: int | None) -> Json:
-    landing = balancer.landings.get(request.alias, request.uid)
-    answer = chooser.decide(request, landing, now, random.getrandbits(64))
+    last_host = balancer.last_hosts.get(request.alias, request.uid)
+    answer = chooser.decide(request, last_host, now, random.getrandbits(64))
     values, until = chooser.program.values(), balancer.table.until
 
     # Usable values in order, then last resorts, negative values and hosts that are out.

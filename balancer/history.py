@@ -12,12 +12,12 @@ from ballast.policy.catalogue import USER_COLUMNS, USER_FIGURES
 from ballast.policy.table import Table
 
 WIDTH = len(USER_FIGURES)  # a user's totals: one for each of SESSION_FIGURES, then the count of sessions
-STRANGER = 0  # the table's user for every uid without a place of its own; it never has history
+UNTRACKED = 0  # the table's user for every uid without a place of its own; it never has history
 _TIME = SESSION_FIGURES.index("time")
 _NONE = (0.0,) * WIDTH
 
 
-class _Places(dict[int, int]):
+class _UserRows(dict[int, int]):
     """uid -> user in the table. Indexing gives a new uid a place, while there is room."""
 
     def __init__(self, table: Table, totals: array[float]) -> None:
@@ -32,7 +32,7 @@ class _Places(dict[int, int]):
 
     def __missing__(self, uid: int) -> int:
         if len(self) >= self.limit:
-            return STRANGER
+            return UNTRACKED
         self[uid] = self.add(uid)
         return self[uid]
 
@@ -41,37 +41,37 @@ class History:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._totals = array("d")
-        self.places = _Places(table, self._totals)
+        self.user_rows = _UserRows(table, self._totals)
         self.users = 0  # who have ended a session
 
     def is_full(self) -> bool:
-        return len(self.places) >= self.places.limit
+        return len(self.user_rows) >= self.user_rows.limit
 
     def totals(self, uid: int) -> Sequence[float] | None:
-        first = self.places.get(uid, STRANGER) * WIDTH
+        first = self.user_rows.get(uid, UNTRACKED) * WIDTH
         return self._totals[first : first + WIDTH] if self._totals[first + WIDTH - 1] else None
 
     def uids(self) -> Iterator[int]:
         """The users with history, in order."""
-        return (uid for uid in sorted(self.places) if self._totals[(self.places[uid] + 1) * WIDTH - 1])
+        return (uid for uid in sorted(self.user_rows) if self._totals[(self.user_rows[uid] + 1) * WIDTH - 1])
 
     def set_totals(self, uid: int, totals: Sequence[float] | None) -> bool:
         """False if there is no room for another user."""
-        place = self.places[uid]
-        if place == STRANGER:
+        user_row = self.user_rows[uid]
+        if user_row == UNTRACKED:
             return False
-        first, sessions = place * WIDTH, totals[-1] if totals else 0
+        first, sessions = user_row * WIDTH, totals[-1] if totals else 0
         self.users += bool(sessions) - bool(self._totals[first + WIDTH - 1])
         self._totals[first : first + WIDTH] = array("d", totals if totals and sessions else _NONE)
         if totals and sessions:
-            self._table.set_user(place, [total / sessions for total in totals[:-1]] + [sessions])
+            self._table.set_user(user_row, [total / sessions for total in totals[:-1]] + [sessions])
         else:
-            self._table.set_user(place, [math.nan] * WIDTH)
+            self._table.set_user(user_row, [math.nan] * WIDTH)
         return True
 
     def figure(self, uid: int, name: str) -> float | None:
         """One of USER_COLUMNS, such as "cpu" or "cpu_rank"."""
-        value = self._table.user_column(USER_COLUMNS.index(name))[self.places.get(uid, STRANGER)]
+        value = self._table.user_column(USER_COLUMNS.index(name))[self.user_rows.get(uid, UNTRACKED)]
         return None if math.isnan(value) else value
 
 

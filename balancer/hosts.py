@@ -7,7 +7,7 @@ from bisect import bisect
 from collections.abc import Sequence
 from typing import cast
 
-from ballast.balancer.history import STRANGER, History
+from ballast.balancer.history import UNTRACKED, History
 from ballast.balancer.model import Drain, EndedSession, Host
 from ballast.balancer.rules import Rules
 from ballast.common.errors import BallastError, did_you_mean
@@ -83,12 +83,12 @@ class Hosts:
 
     def replace_sessions(self, host: Host, rows: list[Sequence[int]]) -> tuple[list[EndedSession], list[int]]:
         """Returns the sessions that ended, and the uid of each that began."""
-        places = self._history.places
-        gone, begun = self._table.set_sessions(host.row, rows, places)
+        user_rows = self._history.user_rows
+        gone, begun = self._table.set_sessions(host.row, rows, user_rows)
         ended = [
-            EndedSession(host.name, host.boot, session, places.uids[user], [cpu, mem, ram, *others])
+            EndedSession(host.name, host.boot, session, user_rows.uids[user], [cpu, mem, ram, *others])
             for session, user, cpu, _, _, *others, mem, ram in gone
-            if user != STRANGER
+            if user != UNTRACKED
         ]
         return ended, begun
 

@@ -52,7 +52,7 @@ class Host:
 
 
 @dataclass(slots=True)
-class Landing:
+class LastHost:
     """Where an alias last sent a user."""
 
     host: str
@@ -88,7 +88,7 @@ class Observer:
 
     def user_changed(self, uid: int, totals: Sequence[float] | None) -> None: ...
 
-    def landing_changed(self, alias: str, uid: int, landing: Landing | None) -> None: ...
+    def last_host_changed(self, alias: str, uid: int, last_host: LastHost | None) -> None: ...
 
     def drain_changed(self, host: str, drain: Drain | None) -> None: ...
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 
-from ballast.balancer.history import STRANGER, History
+from ballast.balancer.history import UNTRACKED, History
 from ballast.balancer.rates import JIFFIES
 from ballast.policy.catalogue import USER_COLUMNS
 from ballast.policy.table import Table
@@ -20,7 +20,7 @@ _NONE = dict.fromkeys(TERMS, 0.0)
 class Pending:
     def __init__(self, table: Table, history: History) -> None:
         self._table = table
-        self._places = history.places
+        self._user_rows = history.user_rows
         self._averages = [
             table.user_column(USER_COLUMNS.index(name)) for name in ("cpu", "mem", "ram", "time")
         ]
@@ -54,9 +54,9 @@ class Pending:
 
     def _count(self, row: int, uid: int) -> dict[str, float]:
         terms = self._terms.get(row) or self._terms.setdefault(row, _NONE.copy())
-        place = self._places.get(uid, STRANGER)
+        user_row = self._user_rows.get(uid, UNTRACKED)
         cpus, mems, rams, times = self._averages
-        cpu, mem, ram, time = cpus[place], mems[place], rams[place], times[place]
+        cpu, mem, ram, time = cpus[user_row], mems[user_row], rams[user_row], times[user_row]
         if cpu != cpu:  # no history, so each term counts as 1
             cpu = mem = ram = time = 1.0
         terms["pending"] += 1

@@ -58,5 +58,5 @@ def user_averages(balancer: Balancer) -> Iterator[Json]:
     history = balancer.history
     columns = {name: balancer.table.user_column(number) for number, name in enumerate(USER_FIGURES)}
     for uid in history.uids():
-        place = history.places[uid]
-        yield {"uid": uid, **{name: json_number(column[place]) for name, column in columns.items()}}
+        user_row = history.user_rows[uid]
+        yield {"uid": uid, **{name: json_number(column[user_row]) for name, column in columns.items()}}

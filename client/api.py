@@ -7,7 +7,7 @@ import os
 import pwd
 from collections.abc import Iterable
 
-from ballast.client.choice import Chooser, NoHostError
+from ballast.client.choice import HostFinder, NoHostError
 from ballast.client.query import Query
 from ballast.common import settings, values
 from ballast.common.config import Config
@@ -58,7 +58,7 @@ def pick(
         file = Config("", "")
     else:
         file = Config.load(None if config is None else os.fspath(config))
-    chooser = Chooser(
+    chooser = HostFinder(
         Query(alias, last, *_caller(uid, gid), list(map(str, args))),
         settings.servers(file) if servers is None else _endpoints(servers, file),
         timeout or file.get(settings.DATA_TIMEOUT),

@@ -27,7 +27,7 @@ class NoHostError(BallastError):
         return NoHostError, (self.alias, self.reason)
 
 
-class Chooser:
+class HostFinder:
     """Serves one login. A server that fails it is not asked again, so each costs at most one timeout."""
 
     def __init__(

@@ -7,7 +7,7 @@ import os
 from time import monotonic
 
 from ballast.client import relay
-from ballast.client.choice import Chooser, NoHostError
+from ballast.client.choice import HostFinder, NoHostError
 from ballast.client.greeting import Opening
 from ballast.client.network import cause, connect
 from ballast.common.config import Config
@@ -45,7 +45,7 @@ class Login:
             raise BallastError(f"cannot connect to {host} port {self._port}: {cause(error)}", hint) from None
         self._join(link)
 
-    def to_alias(self, chooser: Chooser) -> None:
+    def to_alias(self, chooser: HostFinder) -> None:
         failed: list[str] = []
         host = chooser.choose(failed)
         self._run_program(host)

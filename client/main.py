@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 
-from ballast.client.choice import Chooser, NoHostError
+from ballast.client.choice import HostFinder, NoHostError
 from ballast.client.query import Query
 from ballast.common import VERSION
 from ballast.common.config import DEFAULT_PATH, Config
@@ -87,14 +87,14 @@ def _tell(text: str) -> None:
     _say(f"ballast: {text}")
 
 
-def _chooser(config: Config, name: str, args: list[str], verbose: bool) -> Chooser | None:
+def _chooser(config: Config, name: str, args: list[str], verbose: bool) -> HostFinder | None:
     """None if `name` is not an alias."""
     short = name.removesuffix(config.find(ALIAS_DOMAIN) or "")
     alias = short.removesuffix(config.get(ALIAS_LAST))
     if not is_alias(alias) or not (fallback := config.find(HOSTS, alias)):
         return None
     query = Query(alias, alias != short, os.getuid(), os.getgid(), args)
-    return Chooser(query, servers(config), config.get(DATA_TIMEOUT), fallback, _tell, verbose)
+    return HostFinder(query, servers(config), config.get(DATA_TIMEOUT), fallback, _tell, verbose)
 
 
 def _run(arguments: Arguments) -> int:
@@ -119,7 +119,7 @@ def _run(arguments: Arguments) -> int:
     return 0
 
 
-def _log_in(config: Config, fdpass: bool, target: Chooser | str) -> None:
+def _log_in(config: Config, fdpass: bool, target: HostFinder | str) -> None:
     from ballast.client.login import Login
 
     login = Login(config, fdpass, _tell)

@@ -34,7 +34,7 @@ from ballast.server.control import serve_control
 from ballast.server.log import ERROR, NOTICE, Log
 from ballast.server.net import bind
 from ballast.server.part import PARTS, configured_parts, part_module
-from ballast.server.query.listener import Listener
+from ballast.server.query.listener import QueryListener
 from ballast.server.service import Service
 from ballast.server.store import files
 
@@ -112,7 +112,7 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     for part in service.parts.values():
         await part.start(service)
     where = ", ".join("{} port {}".format(*each.getsockname()) for each in listeners)
-    listener = Listener(service, listeners, descriptors)
+    listener = QueryListener(service, listeners, descriptors)
     chores = [asyncio.create_task(service.saver.run()), asyncio.create_task(_keep_house(service, listener))]
     log.start()
     log.write(NOTICE, f"ballastd {VERSION} is listening on {where}")
@@ -141,7 +141,7 @@ def _reload(service: Service) -> None:
         )
 
 
-async def _keep_house(service: Service, listener: Listener) -> None:
+async def _keep_house(service: Service, listener: QueryListener) -> None:
     """Runs on the loop that serves queries, so the watchdog fires if that loop stops."""
     period = systemd.watchdog_period()
     omissions_due = time.monotonic() + OMISSIONS_SECONDS

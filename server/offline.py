@@ -19,13 +19,13 @@ from ballast.common.settings.server import DATA_DB
 from ballast.server.commands import find_command
 from ballast.server.pacing import encode_json_now
 from ballast.server.store import files, schema
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 
 
 def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
     path, command = config.get(DATA_DB), find_command(name)
     balancer = Balancer(read_rules(config, with_aliases=False), random.Random())
-    journal = Journal(balancer)
+    journal = UnsavedChanges(balancer)
     with _for_changes(path, configured_identity(config)) if command.changes else contextlib.nullcontext():
         journal.restore(path, time.monotonic())
         answer = json.loads(encode_json_now(command.run(balancer, time.monotonic(), **arguments)))

@@ -26,7 +26,7 @@ from ballast.server.legacy.backlog import Backlog
 from ballast.server.legacy.intake import Intake
 from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
 from ballast.server.part import PARTS, Part, configured_parts
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 from ballast.server.store.flush import Saver
 
 MAX_LOGGED_VALUES = 1000
@@ -51,7 +51,7 @@ class Service:
         self.parts = parts
         self.started = time.monotonic()
         self.balancer = Balancer(rules, random.Random())
-        self.journal = Journal(self.balancer)
+        self.journal = UnsavedChanges(self.balancer)
         self.saver = Saver(config.get(DATA_DB), self.journal, log)
         self.reload_fault: str | None = None
         self.refused_reports: Counter[str] = Counter()  # by ReportError.cause

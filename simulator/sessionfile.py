@@ -169,11 +169,11 @@ def parse_sessions(text: str, name: str) -> tuple[Workload, list[Diagnostic]]:
     if end > MAX_SPAN:
         hint = "look for a wrong date, or starts in milliseconds; or keep a shorter period"
         raise BallastError(f"the sessions span {end / 86400:.0f} days; the limit is 400", hint, Place(name))
-    warnings = [Diagnostic("warning", *doubt, Place(name)) for doubt in _doubts(records)]
+    warnings = [Diagnostic("warning", *doubt, Place(name)) for doubt in _warnings(records)]
     return Workload(sessions, 0.0, end), warnings
 
 
-def _doubts(records: list[Record]) -> Iterator[tuple[str, str]]:
+def _warnings(records: list[Record]) -> Iterator[tuple[str, str]]:
     """What reads well but is probably not what was meant, each with a hint."""
     if 0 < max(record[4] for record in records) < MIB:
         hint = "a bare number is bytes; name the column memory_mb, or write 512M"

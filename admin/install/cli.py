@@ -77,7 +77,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ballast.admin.install.plan import Plan, Wishes, removal_steps
+    from ballast.admin.install.plan import Choices, Plan, removal_steps
 
     roles = [role for role in ROLES if role in args.roles]
     if not (args.dry_run or args.prefix or os.geteuid() == 0):
@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
         _carry_out(list(removal_steps(roles, args.prefix)), args.dry_run)
         return 0
     plan = Plan(
-        Wishes(roles, args.prefix, tuple(args.server or ()), args.alias, tuple(args.host or ()), args.key)
+        Choices(roles, args.prefix, tuple(args.server or ()), args.alias, tuple(args.host or ()), args.key)
     )
     _carry_out(plan.steps, args.dry_run)
     print_diagnostics(plan.warnings)

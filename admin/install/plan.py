@@ -29,7 +29,7 @@ UNIT_MARK = b"# From Ballast."
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Choices:
     roles: list[str]
     prefix: Path | None = None
     servers: tuple[str, ...] = ()
@@ -76,41 +76,41 @@ class Layout:
 class Plan:
     """Nothing changes until a step is applied."""
 
-    def __init__(self, wishes: Wishes) -> None:
-        self.wishes, self.layout = wishes, Layout(wishes.prefix)
+    def __init__(self, choices: Choices) -> None:
+        self.choices, self.layout = choices, Layout(choices.prefix)
         self.warnings: list[Diagnostic] = []
         self._is_new = not os.path.lexists(self.layout.rc)
         self._text = self._first_settings() if self._is_new else ""
         self.config = (
             Config(str(self.layout.rc), self._text) if self._is_new else Config.load(str(self.layout.rc))
         )
-        self.account = Account(self.config.find(RUN_USER) or "ballast", is_trial=wishes.prefix is not None)
+        self.account = Account(self.config.find(RUN_USER) or "ballast", is_trial=choices.prefix is not None)
         self.steps = list(self._steps())
         self.warnings += self._conflicts()
 
     def _first_settings(self) -> str:
-        wishes, layout = self.wishes, self.layout
-        if not wishes.servers and "server" not in wishes.roles:
+        choices, layout = self.choices, self.layout
+        if not choices.servers and "server" not in choices.roles:
             raise BallastError(
                 f"there is no {layout.rc} yet", "copy it from the server, or give --server HOST"
             )
-        if not wishes.hosts and "client" in wishes.roles:
-            hint = f"copy it from another client, or name the hosts of {wishes.alias} with --host HOST"
+        if not choices.hosts and "client" in choices.roles:
+            hint = f"copy it from another client, or name the hosts of {choices.alias} with --host HOST"
             raise BallastError(f"there is no {layout.rc} yet", hint)
         settings = {
-            "data_host": " ".join(wishes.servers) or socket.getfqdn(),
+            "data_host": " ".join(choices.servers) or socket.getfqdn(),
             "key_file": layout.key,
-            "run_user": "" if wishes.prefix else "ballast",
+            "run_user": "" if choices.prefix else "ballast",
             "data_db": layout.state / "ballast.sqlite",
-            "data_alias": wishes.alias,
-            f"policy_{wishes.alias}": "(load_1 + pending) / cpus",
-            f"hosts_{wishes.alias}": " ".join(wishes.hosts),
+            "data_alias": choices.alias,
+            f"policy_{choices.alias}": "(load_1 + pending) / cpus",
+            f"hosts_{choices.alias}": " ".join(choices.hosts),
         }
         heading = "# The same file serves the server, the agents and the clients. See: man ballastrc\n"
         return heading + "".join(f"{key:<15} {value}\n" for key, value in settings.items() if value)
 
     def _steps(self) -> Steps:
-        layout, roles = self.layout, self.wishes.roles
+        layout, roles = self.layout, self.choices.roles
         if roles != ["client"]:
             yield from self.account.create()
         if self._is_new:
@@ -132,15 +132,15 @@ class Plan:
 
     def _key(self) -> Steps:
         path = Path(self.config.get(KEY_FILE)) if self.config.entry(KEY_FILE) else self.layout.key
-        is_server = "server" in self.wishes.roles
+        is_server = "server" in self.choices.roles
         if not path.is_absolute() or not path.is_relative_to(self.layout.root) or ".." in path.parts:
             self._warn(f"key_file is not under {self.layout.root}, so it is left alone", "", KEY_FILE.name)
             return
         if os.path.lexists(path):
-            if self.wishes.key and read_key(self.wishes.key) != read_key(str(path)):
+            if self.choices.key and read_key(self.choices.key) != read_key(str(path)):
                 raise BallastError("another key is already here", "move it aside first", Place(str(path)))
-        elif self.wishes.key:
-            yield from self._copied_key(path, self.wishes.key)
+        elif self.choices.key:
+            yield from self._copied_key(path, self.choices.key)
         elif not is_server:
             self._warn(f"there is no {path} yet", "copy it from the server, or give --key FILE")
         elif self._runs_without_key():
@@ -195,15 +195,15 @@ class Plan:
         return [*self._in_settings(), *self._on_machine()]
 
     def _in_settings(self) -> Iterator[Diagnostic]:
-        config, layout, wishes = self.config, self.layout, self.wishes
-        if not self._is_new and (wishes.servers or wishes.hosts):
+        config, layout, choices = self.config, self.layout, self.choices
+        if not self._is_new and (choices.servers or choices.hosts):
             yield Diagnostic(
                 "warning", "--server and --host are not used", f"edit {layout.rc}, which is kept"
             )
-        if "agent" in wishes.roles and not (config.entry(RUN_USER) or wishes.prefix):
+        if "agent" in choices.roles and not (config.entry(RUN_USER) or choices.prefix):
             hint = f"add: run_user {self.account.name}"
             yield Diagnostic("warning", "the agent will stay root", hint, config.place(RUN_USER))
-        if "server" not in wishes.roles:
+        if "server" not in choices.roles:
             return
         if self._has_old_database():
             message = "data_db is a Berkeley DB file from Ballast 2.5"
@@ -219,7 +219,7 @@ class Plan:
                 yield Diagnostic("warning", f"the unit cannot write {path}", hint, config.place(setting))
 
     def _on_machine(self) -> Iterator[Diagnostic]:
-        for role in self.wishes.roles:
+        for role in self.choices.roles:
             if (earlier := self.layout.root / "usr/local/sbin" / COMMANDS[role]).exists():
                 hint = f"it comes first on root's path, so rename it: mv {earlier} {earlier}.old"
                 yield Diagnostic("warning", f"{earlier} hides the new command", hint)

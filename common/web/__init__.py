@@ -29,13 +29,13 @@ no `style=` attribute (`element.style` works) and no `innerHTML`: build nodes, a
 
 from ballast.common.web.app import make_app, read_json
 from ballast.common.web.guard import Guard, Refusal, change, is_loopback, private, public, read_token
-from ballast.common.web.serving import Listener, run_app
+from ballast.common.web.serving import HttpListener, run_app
 from ballast.common.web.statics import add_static
 from ballast.common.web.tls import load_tls
 
 __all__ = [
     "Guard",
-    "Listener",
+    "HttpListener",
     "Refusal",
     "add_static",
     "change",

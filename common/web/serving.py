@@ -35,7 +35,7 @@ class _Connection:
         return self.request is not None and self.request.content.is_eof()
 
 
-class Listener:
+class HttpListener:
     """A connection has `idle_timeout` seconds to take one answer and send the head of its next request.
 
     Past `max_connections` the idlest is closed, so that silent peers cannot lock others out. We accept
@@ -171,7 +171,7 @@ def run_app(
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        listener = Listener(app, tls)
+        listener = HttpListener(app, tls)
         await listener.start([listening])
         try:
             ready(url_of(address, listening.getsockname()[1], tls is not None))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from ballast.fleet.rebalance.model import Cluster, Placement
 from ballast.fleet.rebalance.objective import move_cost
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.traffic import Group, Hop, Traffic
 
 MAX_PARKINGS = 2  # for one group
@@ -26,7 +26,7 @@ class Route:
     stuck: list[str] = field(default_factory=list)  # guests in a cycle; if any, the goal was not reached
 
 
-def find_route(cluster: Cluster, goal: Placement, clock: Clock, passing: bool = False) -> Route:
+def find_route(cluster: Cluster, goal: Placement, clock: Deadline, passing: bool = False) -> Route:
     """With `passing`, rivals under a rule that Proxmox does not enforce may trade places in one step."""
     return _Router(cluster, goal).route(clock, passing)
 
@@ -65,7 +65,7 @@ class _Router(Traffic):
             arriving[hop.target] += self.movers(hop)
         return {node for node, guests in arriving.items() if not self.has_room(guests, node)}
 
-    def route(self, clock: Clock, passing: bool) -> Route:
+    def route(self, clock: Deadline, passing: bool) -> Route:
         while contested := self.contested():
             # Other moves wait, because they would use up room that a cycle may need.
             helpful = [
@@ -157,7 +157,7 @@ class Exploration:
     everything: list[Route] | None = None  # with no route: a route to each state, if it saw them all
 
 
-def explore(cluster: Cluster, goal: Placement, clock: Clock) -> Exploration:
+def explore(cluster: Cluster, goal: Placement, clock: Deadline) -> Exploration:
     """For a small cluster: tries every migration from every state, nearest to the goal first."""
     traffic = Traffic(cluster)
     groups = [g for g in traffic.groups(native=True) if not all(cluster.stays(cluster.guests[n]) for n in g)]

@@ -13,7 +13,7 @@ from ballast.fleet.rebalance.objective import Objective, objective_for
 from ballast.fleet.rebalance.ordering import Route, find_route
 from ballast.fleet.rebalance.result import Plan, Progress, Status
 from ballast.fleet.rebalance.solver import conflicts
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.search import Search
 from ballast.fleet.rebalance.steps import schedule
 from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, with_figures
@@ -27,7 +27,7 @@ Report = Callable[[Progress], None]
 
 def plan(cluster: Cluster, time_limit: float = DEFAULT_TIME_LIMIT, progress: Report | None = None) -> Plan:
     """A plan that the checker has replayed. `progress` is called now and then, on the caller's thread."""
-    planner = _Planner(Clock(time_limit), progress or (lambda _: None))
+    planner = _Planner(Deadline(time_limit), progress or (lambda _: None))
     online = cluster.online()
     result = planner.plan(online)
     offline = [name for name in cluster.nodes if name not in online.nodes]
@@ -37,7 +37,7 @@ def plan(cluster: Cluster, time_limit: float = DEFAULT_TIME_LIMIT, progress: Rep
 
 
 class _Planner:
-    def __init__(self, clock: Clock, report: Report) -> None:
+    def __init__(self, clock: Deadline, report: Report) -> None:
         self.clock = clock
         self.report = report
         self.rushed = False  # a first pass, or the settling, was cut short

@@ -172,12 +172,12 @@ def _plan_groups(args: argparse.Namespace) -> list[Plan]:
     groups = _read_groups(args)
     from ballast.common.text import read_text
     from ballast.fleet.scale import dump, state
-    from ballast.fleet.scale.offline import doubts, plan_cluster
+    from ballast.fleet.scale.offline import dump_warnings, plan_cluster
 
     memories = state.decode(read_text(args.state), args.state) if args.state else {}
     with dump.collector_paused():
         cluster = dump.read_cluster(args.cluster)
-        print_diagnostics(doubts(cluster))
+        print_diagnostics(dump_warnings(cluster))
         now = time.time() if args.now is None else args.now
         return plan_cluster(groups, cluster, now, memories, args.node_size)
 

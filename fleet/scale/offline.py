@@ -35,7 +35,7 @@ def plan_cluster(
     return plans
 
 
-def doubts(cluster: Cluster) -> list[Diagnostic]:
+def dump_warnings(cluster: Cluster) -> list[Diagnostic]:
     """Signs that the file does not hold the whole cluster."""
     found = cluster.warnings()
     if cluster.other_kinds:

@@ -12,7 +12,7 @@ SLOWEST_ROUND_TRIP = 2.0  # a slower one says too little about the other clock
 ORIGIN_BYTES = 8
 
 
-class Clock:
+class StampClock:
     """`origin` names this run of this server. Nothing stored depends on it, so a database may be copied."""
 
     def __init__(self, origin: bytes, steady: Callable[[], float], wall: Callable[[], float]) -> None:

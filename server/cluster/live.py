@@ -11,7 +11,7 @@ from ballast.balancer.model import NOBODY, Answer, Request
 from ballast.common.report import MAX_UID
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES
-from ballast.server.cluster.register_topics import Landings
+from ballast.server.cluster.register_topics import LastHosts
 from ballast.server.cluster.topic import Context
 
 PING, PONG, PICKS = "ping", "pong", "picks"
@@ -20,7 +20,7 @@ PEER_TIMEOUT = 4 * PING_SECONDS
 MAX_PEERS = 64
 MAX_QUEUED_PICKS = 10_000
 OLDEST_PICK = 60.0  # by then the login shows in its host's reports
-BATCH = 50  # picks, and landings, in a message; either kind takes about half a millisecond to apply
+BATCH = 50  # picks, and last hosts, in a message; either kind takes about half a millisecond to apply
 
 
 @dataclass(slots=True)
@@ -31,8 +31,8 @@ class Peer:
 
 
 class Live:
-    def __init__(self, context: Context, landings: Landings, name: str) -> None:
-        self._context, self._clock, self._landings, self._name = context, context.clock, landings, name
+    def __init__(self, context: Context, last_hosts: LastHosts, name: str) -> None:
+        self._context, self._clock, self._last_hosts, self._name = context, context.clock, last_hosts, name
         self._peers: dict[bytes, Peer] = {}  # by origin; only an answer to our own ping makes one
         self._picks: deque[tuple[str, int, float]] = deque(maxlen=MAX_QUEUED_PICKS)
         self._replies: deque[tuple[bytes, float]] = deque(maxlen=MAX_PEERS)
@@ -52,21 +52,22 @@ class Live:
 
     def outgoing(self) -> Iterator[tuple[str, bytes]]:
         """Each message that is due, with its kind."""
-        clock, landings = self._clock, self._landings
+        clock, last_hosts = self._clock, self._last_hosts
         if clock.steady() >= self._ping_due:
             self._ping_due = clock.steady() + PING_SECONDS
             yield PING, self._pack(clock.steady())
         while self._replies:
             yield PONG, self._pack(*self._replies.popleft(), self._name)
         for _ in range(MAX_QUEUED_PICKS // BATCH):  # an endless run of picks must not crowd out the pings
-            more = landings.stamp_changes(BATCH)
+            more = last_hosts.stamp_changes(BATCH)
             now = clock.steady()
             picks = [self._picks.popleft() for _ in range(min(BATCH, len(self._picks)))]
             keys = [
-                landings.unannounced.popitem(False)[0] for _ in range(min(BATCH, len(landings.unannounced)))
+                last_hosts.unannounced.popitem(False)[0]
+                for _ in range(min(BATCH, len(last_hosts.unannounced)))
             ]
             aged = [(host, uid, now - when) for host, uid, when in picks if now - when < OLDEST_PICK]
-            records = [(key, record) for key in keys if (record := landings.value(key))]
+            records = [(key, record) for key in keys if (record := last_hosts.value(key))]
             if aged or records:
                 yield PICKS, self._pack(aged, records)
             if not more and max(len(picks), len(keys)) < BATCH:
@@ -97,7 +98,7 @@ class Live:
         elif kind == PICKS:
             picks, records = validate.row(fields, list, list)
             for record in records:
-                self._landings.merge(*validate.row(record, str, bytes))
+                self._last_hosts.merge(*validate.row(record, str, bytes))
             if peer is not None:
                 peer.serial = serial
                 self._count(picks, self._clock.past(sent, origin))

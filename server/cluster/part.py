@@ -18,7 +18,7 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
 from ballast.common.settings import DATA_PORT, KEY_FILE
 from ballast.common.settings.cluster import CLUSTER_URL
-from ballast.server.cluster.clock import ORIGIN_BYTES, Clock
+from ballast.server.cluster.clock import ORIGIN_BYTES, StampClock
 from ballast.server.cluster.link import Broken, Link, describe
 from ballast.server.cluster.options import Options, read_options
 from ballast.server.cluster.replica import Replica
@@ -74,7 +74,7 @@ class Cluster(Part):
         logging.getLogger("nats.aio.client").disabled = True  # it would write tracebacks to standard error
         self._replica = Replica(
             service.balancer,
-            Clock(os.urandom(ORIGIN_BYTES), time.monotonic, time.time),
+            StampClock(os.urandom(ORIGIN_BYTES), time.monotonic, time.time),
             lambda key, value: service.journal.put_extra(PART, key, value),
             self._name,
             self._options.max_sessions,
@@ -102,7 +102,7 @@ class Cluster(Part):
             for task in running:
                 task.cancel()
             running = (await asyncio.wait(running, timeout=1))[1]
-        while self._replica.landings.stamp_changes(1000):
+        while self._replica.last_hosts.stamp_changes(1000):
             pass
 
     async def _keep_house(self) -> None:
@@ -112,7 +112,7 @@ class Cluster(Part):
                 self._log.write(WARNING, str(self._warnings.pop(0)))
             self._replica.sessions.limit = self._options.max_sessions
             self._replica.reports.follow_rules()
-            while self._replica.landings.stamp_changes(50):  # connected or not, each needs its true time
+            while self._replica.last_hosts.stamp_changes(50):  # connected or not, each needs its true time
                 await asyncio.sleep(0.001)
 
     async def _stay_connected(self) -> None:

@@ -1,4 +1,4 @@
-"""Drains, landings and forgotten hosts: between the core, their registers and the streams."""
+"""Drains, last hosts and forgotten hosts: between the core, their registers and the streams."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Generic, TypeVar
 
-from ballast.balancer.model import MAX_REASON, Drain, Landing
+from ballast.balancer.model import MAX_REASON, Drain, LastHost
 from ballast.common.names import is_alias
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES, SECOND
 from ballast.server.cluster.registers import STAMP_BYTES, Registers, payload_of, stamp_of
-from ballast.server.cluster.topic import Absence, Context, Topic
+from ballast.server.cluster.topic import Context, TimeApart, Topic
 
 MAX_PAYLOAD = 4096
-# Picks tell the others of a landing at once. Its copy in the stream, which costs far more, is written at this rate.
-LANDINGS_PER_SECOND = 200
+# Picks tell the others of a last host at once. Its copy in the stream, which costs far more, is written at this rate.
+LAST_HOSTS_PER_SECOND = 200
 MAX_UNSTAMPED = 1000
 
 T = TypeVar("T")
@@ -119,18 +119,18 @@ class Drains(Latest[Drain]):
         until = 0 if drain.until is None else clock.stamp(drain.until)
         return validate.pack(clock.origin, drain.reason, clock.stamp(drain.since), until)
 
-    def adopt(self, absence: Absence) -> None:
+    def adopt(self, apart: TimeApart) -> None:
         drains, clock = self.context.balancer.hosts.drains, self.context.clock
         self._ends = {host: drain.until for host, drain in drains.items() if drain.until is not None}
         for host in drains.keys() | self.registers.records.keys():
             own, shared = drains.get(host), self.stored(host)
             if own is None:
                 if shared is not None and (shared.until is None or shared.until > clock.steady()):
-                    self.write(host, b"", absence.began)
-            elif shared is None or own.reason != shared.reason or clock.stamp(own.since) > absence.began:
+                    self.write(host, b"", apart.began)
+            elif shared is None or own.reason != shared.reason or clock.stamp(own.since) > apart.began:
                 self.write(host, self._encode(own), clock.stamp(own.since))
             elif (own.until is None) != (shared.until is None):
-                self.write(host, self._encode(own), absence.began)
+                self.write(host, self._encode(own), apart.began)
 
 
 class Forgotten(Latest[None]):
@@ -156,24 +156,24 @@ class Forgotten(Latest[None]):
         return record is not None and self.context.clock.stamp(arrived) <= stamp_of(record)
 
 
-class Landings(Latest[Landing]):
-    """By "alias.uid". A pick only notes its landing; `stamp_changes` does the rest a moment later."""
+class LastHosts(Latest[LastHost]):
+    """By "alias.uid". A pick only notes its last host; `stamp_changes` does the rest a moment later."""
 
     kind, stream = "landing", "users"
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._unstamped: dict[tuple[str, int], Landing | None] = {}
+        self._unstamped: dict[tuple[str, int], LastHost | None] = {}
         self.unannounced: OrderedDict[str, None] = OrderedDict()
         self._paced: OrderedDict[str, None] = OrderedDict()
         self._next_turn = 0.0
 
-    def note(self, alias: str, uid: int, landing: Landing | None) -> None:
+    def note(self, alias: str, uid: int, last_host: LastHost | None) -> None:
         if not self.context.applying:
-            self._unstamped[alias, uid] = landing
+            self._unstamped[alias, uid] = last_host
             if len(self._unstamped) > MAX_UNSTAMPED:
                 self.stamp_changes(1)
-        elif landing is None:  # displaced to make room; or deleted, and then its new record follows
+        elif last_host is None:  # displaced to make room; or deleted, and then its new record follows
             self._unstamped.pop((alias, uid), None)
             self.registers.drop(f"{alias}.{uid}")
 
@@ -183,23 +183,23 @@ class Landings(Latest[Landing]):
             self._stamp(*self._unstamped.popitem())
         return bool(self._unstamped)
 
-    def _stamp(self, whose: tuple[str, int], landing: Landing | None) -> None:
+    def _stamp(self, whose: tuple[str, int], last_host: LastHost | None) -> None:
         if not is_alias(whose[0]):
             return
         key = f"{whose[0]}.{whose[1]}"
         clock = self.context.clock
-        self.write(key, self._encode(landing), clock.stamp(landing.asked) if landing else clock.now())
+        self.write(key, self._encode(last_host), clock.stamp(last_host.asked) if last_host else clock.now())
         self.unannounced[key] = None
         if len(self.unannounced) > 10 * MAX_UNSTAMPED:  # the stream will tell of it instead
             self.unannounced.popitem(last=False)
 
-    def _encode(self, landing: Landing | None) -> bytes:
-        if landing is None:
+    def _encode(self, last_host: LastHost | None) -> bytes:
+        if last_host is None:
             return b""
         clock = self.context.clock
-        since = clock.stamp(landing.since)
-        asked = since + round((landing.asked - landing.since) * SECOND)
-        return validate.pack(clock.origin, landing.host, landing.before or "", since, asked)
+        since = clock.stamp(last_host.since)
+        asked = since + round((last_host.asked - last_host.since) * SECOND)
+        return validate.pack(clock.origin, last_host.host, last_host.before or "", since, asked)
 
     def check_key(self, key: str) -> None:
         alias, _, uid = key.partition(".")
@@ -209,32 +209,32 @@ class Landings(Latest[Landing]):
         if whose in self._unstamped:  # our own change must take its place in the order first
             self._stamp(whose, self._unstamped.pop(whose))
 
-    def decode(self, payload: bytes) -> Landing:
+    def decode(self, payload: bytes) -> LastHost:
         origin, host, before, since, asked = validate.unpack(payload, bytes, str, str, int, int)
         began = self.context.clock.past(since, origin)
-        return Landing(
+        return LastHost(
             sys.intern(validate.host(host)),
             began,
             min(began + (asked - since) / SECOND, self.context.clock.steady()),
             sys.intern(validate.host(before)) if before else None,
         )
 
-    def apply(self, key: str, value: Landing | None) -> None:
+    def apply(self, key: str, value: LastHost | None) -> None:
         alias, _, uid = key.partition(".")
-        self.context.balancer.set_landing(alias, int(uid), value)
+        self.context.balancer.set_last_host(alias, int(uid), value)
 
-    def adopt(self, absence: Absence) -> None:
+    def adopt(self, apart: TimeApart) -> None:
         clock, vanished = self.context.clock, set(self.registers.records)
-        for alias, uid, landing in self.context.balancer.landings:
+        for alias, uid, last_host in self.context.balancer.last_hosts:
             key = f"{alias}.{uid}"
             vanished.discard(key)
-            shared, since = self.stored(key), clock.stamp(landing.since)
-            differs = shared is None or shared.host != landing.host or since > absence.began
+            shared, since = self.stored(key), clock.stamp(last_host.since)
+            differs = shared is None or shared.host != last_host.host or since > apart.began
             if differs and is_alias(alias):
-                self.write(key, self._encode(landing), since)
+                self.write(key, self._encode(last_host), since)
         for key in vanished:
             if payload_of(self.registers.records.get(key, b"")):
-                self.write(key, b"", absence.began)
+                self.write(key, b"", apart.began)
 
     def queue(self, key: str) -> None:
         self._paced[key] = None
@@ -247,7 +247,7 @@ class Landings(Latest[Landing]):
         now = self.context.clock.steady()
         self._next_turn = max(self._next_turn, now - 1)
         while self._paced and not self.unsent and self._next_turn <= now:
-            self._next_turn += 1 / LANDINGS_PER_SECOND
+            self._next_turn += 1 / LAST_HOSTS_PER_SECOND
             self.unsent[self._paced.popitem(last=False)[0]] = None
         if message := super().next_message():
             self.unqueue(message[0])

@@ -1,4 +1,4 @@
-"""Values of which the latest wins: drains, landings and forgotten hosts.
+"""Values of which the latest wins: drains, last hosts and forgotten hosts.
 
 A record is a big-endian stamp and then a payload, so comparing bytes orders records and settles ties. A deletion
 is a record with no payload. A change is stamped later than the record it replaces, whatever the clock says, so

@@ -6,15 +6,15 @@ import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.model import Answer, Drain, Host, Landing, Observer, Request
+from ballast.balancer.model import Answer, Drain, Host, LastHost, Observer, Request
 from ballast.common.errors import BallastError
 from ballast.common.report import Report
 from ballast.server.cluster import validate
-from ballast.server.cluster.clock import SECOND, Clock
+from ballast.server.cluster.clock import SECOND, StampClock
 from ballast.server.cluster.live import Live
-from ballast.server.cluster.register_topics import Drains, Forgotten, Landings
+from ballast.server.cluster.register_topics import Drains, Forgotten, LastHosts
 from ballast.server.cluster.reports import Reports
-from ballast.server.cluster.topic import Absence, Context, Topic
+from ballast.server.cluster.topic import Context, TimeApart, Topic
 from ballast.server.cluster.users import Sessions, Users
 
 STREAMS = ("hosts", "users", "sessions")
@@ -28,7 +28,7 @@ class Replica(Observer):
     def __init__(
         self,
         balancer: Balancer,
-        clock: Clock,
+        clock: StampClock,
         save: Callable[[str, bytes | None], None],
         name: str,
         max_sessions: int,
@@ -36,12 +36,12 @@ class Replica(Observer):
         context = self._context = Context(balancer, clock, self._save)
         self._write, self._meta_due = save, 0.0
         self.clock = clock
-        self.drains, self.forgotten, self.landings = Drains(context), Forgotten(context), Landings(context)
+        self.drains, self.forgotten, self.last_hosts = Drains(context), Forgotten(context), LastHosts(context)
         self.reports, self.users = Reports(context, self.forgotten), Users(context)
         self.sessions = Sessions(context, self.users, max_sessions)
-        self.live = Live(context, self.landings, name)
+        self.live = Live(context, self.last_hosts, name)
         # Within a stream the most urgent comes first. Bases load before the entries that they may cover.
-        topics = self.drains, self.forgotten, self.reports, self.users, self.landings, self.sessions
+        topics = self.drains, self.forgotten, self.reports, self.users, self.last_hosts, self.sessions
         self._topics: dict[str, Topic] = {topic.kind: topic for topic in topics}
         self._by_stream = {name: [topic for topic in topics if topic.stream == name] for name in STREAMS}
 
@@ -52,7 +52,7 @@ class Replica(Observer):
         try:
             began = min(self._load(stored), clock.now())
             for topic in self._topics.values():
-                topic.adopt(Absence(began, clock.stamp(max(arrivals)) + 1000 if arrivals else 0))
+                topic.adopt(TimeApart(began, clock.stamp(max(arrivals)) + 1000 if arrivals else 0))
         except (ValueError, TypeError, struct.error, validate.Refused):
             hint = "restore a backup, or move data_db aside: an empty server catches up from the others"
             raise BallastError("the cluster's records in the database are damaged", hint) from None
@@ -91,8 +91,8 @@ class Replica(Observer):
         if not self._context.applying:
             self.users.note(uid, totals)
 
-    def landing_changed(self, alias: str, uid: int, landing: Landing | None) -> None:
-        self.landings.note(alias, uid, landing)
+    def last_host_changed(self, alias: str, uid: int, last_host: LastHost | None) -> None:
+        self.last_hosts.note(alias, uid, last_host)
 
     def drain_changed(self, host: str, drain: Drain | None) -> None:
         self.drains.note(host, drain)

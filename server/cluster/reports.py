@@ -8,7 +8,7 @@ from ballast.balancer.model import Host
 from ballast.common.report import MAX_REPORT_BYTES, Report, ReportError, decode_report, encode_report
 from ballast.server.cluster import validate
 from ballast.server.cluster.register_topics import Forgotten
-from ballast.server.cluster.topic import Absence, Context, Topic
+from ballast.server.cluster.topic import Context, TimeApart, Topic
 
 MAX_QUEUED_BYTES = (
     64 << 20
@@ -44,10 +44,10 @@ class Reports(Topic):
         self._samples[key] = None
         self._use_fqdn = bool(value)
 
-    def adopt(self, absence: Absence) -> None:
+    def adopt(self, apart: TimeApart) -> None:
         hosts = self.context.balancer.hosts.by_name
         for name in self._samples.keys() - hosts.keys():
-            self.note_forgotten(name, absence.began)
+            self.note_forgotten(name, apart.began)
         for host in hosts.values():
             self._remember(host)
         self.follow_rules()

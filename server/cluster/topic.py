@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from ballast.balancer.balancer import Balancer
-from ballast.server.cluster.clock import Clock
+from ballast.server.cluster.clock import StampClock
 
 
 @dataclass
 class Context:
     balancer: Balancer
-    clock: Clock
+    clock: StampClock
     save: Callable[[str, bytes | None], None]  # in the same transaction as the core's changes
     applying: bool = False  # the core is being changed on another server's word, which is no news to share
 
@@ -25,7 +25,7 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Absence:
+class TimeApart:
     """What start-up knows of the time in which nothing was shared. Both are stamps."""
 
     began: int  # 0 if this server is new to the cluster
@@ -50,7 +50,7 @@ class Topic:
     def load(self, key: str, value: bytes) -> None:
         """Takes back what it saved."""
 
-    def adopt(self, absence: Absence) -> None:
+    def adopt(self, apart: TimeApart) -> None:
         """At start-up, shares whatever was changed in the database while nothing was being shared."""
 
     def keys(self) -> Iterable[str]:

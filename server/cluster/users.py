@@ -7,13 +7,13 @@ import os
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 
-from ballast.balancer.history import STRANGER
+from ballast.balancer.history import UNTRACKED
 from ballast.balancer.model import EndedSession
 from ballast.common.report import MAX_NUMBER, SESSION_FIGURES
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND
 from ballast.server.cluster.ledger import BASE, ENTRY, Base, Entry, Ledger
-from ballast.server.cluster.topic import Absence, Context, Topic
+from ballast.server.cluster.topic import Context, TimeApart, Topic
 
 MEMORY = 7 * 86400 * SECOND  # how long an ended session is told apart from others
 BATCH = 32  # entries in a message; merging that many takes about half a millisecond
@@ -46,13 +46,13 @@ class Users(Topic):
             base = Base(min(base.epoch, clock.now()), min(base.through, clock.now()), base.totals)
         self.ledger.bases[int(key)] = base.pack()
 
-    def adopt(self, absence: Absence) -> None:
+    def adopt(self, apart: TimeApart) -> None:
         ledger, history = self.ledger, self.context.balancer.history
         ledger.changed_users.clear()
         ledger.changed_entries.clear()
         for uid in ledger.uids().union(history.uids()):
             if (own := list(history.totals(uid) or ()) or None) != ledger.totals(uid):
-                self._edit(uid, own, absence.last_report, max(absence.began, absence.last_report))
+                self._edit(uid, own, apart.last_report, max(apart.began, apart.last_report))
         self.settle()
 
     def note(self, uid: int, totals: Sequence[float] | None) -> None:
@@ -70,7 +70,7 @@ class Users(Topic):
         else:
             ledger.replace(uid, totals, when)
         ledger.changed_users.discard(uid)
-        if balancer.table.sessions_by_row(balancer.history.places[uid]):
+        if balancer.table.sessions_by_row(balancer.history.user_rows[uid]):
             self._open_at[uid] = ledger.base(uid).through
 
     def stamp_for(self, uid: int, seen: int) -> int:
@@ -101,7 +101,7 @@ class Users(Topic):
         self.settle()
 
     def has_room(self, uid: int) -> bool:
-        return self.context.balancer.history.places[uid] != STRANGER
+        return self.context.balancer.history.user_rows[uid] != UNTRACKED
 
     def settle(self) -> None:
         """Brings the database, the queue and the core into step with the ledger."""

@@ -36,7 +36,7 @@ def parse_poll(line: bytes) -> Poll | None:
 
 
 @dataclass(frozen=True, slots=True)
-class Ranking:
+class Weights:
     """One evaluation of a pool."""
 
     chooser: Chooser
@@ -48,7 +48,7 @@ class Ranking:
     @classmethod
     def evaluate(
         cls, chooser: Chooser, request: Request, until: Sequence[float], now: float, seed: int
-    ) -> Ranking:
+    ) -> Weights:
         chooser.begin(request, seed)
         values = chooser.program.values()
         row = chooser.program.choose(chooser.members, now)[0]
@@ -125,7 +125,7 @@ class Checks:
         self.evaluations = 0
         self._balancer, self._rng = balancer, rng
         self._names = Names(balancer.hosts.by_name)
-        self._rankings: dict[tuple[str, str, tuple[str, ...]], Ranking] = {}
+        self._rankings: dict[tuple[str, str, tuple[str, ...]], Weights] = {}
         balancer.observers.append(self._names)
 
     def reply(self, poll: Poll, peer: str, now: float, sets_state: bool = True) -> str:
@@ -153,7 +153,7 @@ class Checks:
             raise UnknownError(f"{poll.host} is not in the pool of {poll.alias}")
         return chooser, found[0]
 
-    def _ranking(self, chooser: Chooser, poll: Poll, peer: str, host: Host, now: float) -> Ranking:
+    def _ranking(self, chooser: Chooser, poll: Poll, peer: str, host: Host, now: float) -> Weights:
         key = poll.alias, peer, poll.args
         ranking = self._rankings.get(key)
         if (
@@ -167,5 +167,5 @@ class Checks:
             self.evaluations += 1
             request = Request(poll.alias, args=poll.args, client_ip=peer)
             until, seed = self._balancer.table.until, self._rng.getrandbits(64)
-            ranking = self._rankings[key] = Ranking.evaluate(chooser, request, until, now, seed)
+            ranking = self._rankings[key] = Weights.evaluate(chooser, request, until, now, seed)
         return ranking

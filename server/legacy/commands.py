@@ -93,7 +93,7 @@ def import_last(balancer: Balancer, now: float, items: list[tuple[str, int, str]
     """For each alias, uid and host, whether it was taken: a pick of our own is later than any in a dump."""
     view = View(balancer, now)
     for alias, uid, host in items:
-        if is_new := balancer.landings.get(alias, uid) is None:
+        if is_new := balancer.last_hosts.get(alias, uid) is None:
             view.put_last(alias, uid, host, now - LONG_AGO)
         yield is_new
 

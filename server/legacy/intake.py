@@ -16,7 +16,7 @@ from ballast.server.legacy.envelope import open_line
 from ballast.server.legacy.keys import term_value
 from ballast.server.legacy.sessions import PID_BITS, Process, Tally, Tree, parse_process, session_row, tally
 from ballast.server.legacy.storable import malformed, thaw
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 
 PART = "legacy"
 STATE_VERSION = 1
@@ -32,7 +32,7 @@ MILLISECONDS = ("d_io_time", "d_io_read_time", "d_io_write_time")
 class Intake(Observer):
     """Remembers each old host's processes, since a 2.5 agent's figures leave out those that have ended."""
 
-    def __init__(self, balancer: Balancer, journal: Journal) -> None:
+    def __init__(self, balancer: Balancer, journal: UnsavedChanges) -> None:
         self._balancer = balancer
         self._journal = journal
         self._states = journal.extras.pop(PART, {})  # host -> packed tallies

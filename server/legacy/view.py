@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.model import Host, Landing
+from ballast.balancer.model import Host, LastHost
 from ballast.balancer.pending import TERMS as PENDING_TERMS
 from ballast.common.errors import BallastError
 from ballast.common.report import MAX_TERMS, SESSION_FIELDS, Report
@@ -13,7 +13,7 @@ from ballast.policy import perl
 from ballast.policy.catalogue import USER_FIGURES
 from ballast.server.legacy.keys import Key, format_pairs, parse_key, parse_user, term_value
 from ballast.server.legacy.sessions import PID_BITS
-from ballast.server.store.changes import Journal, epoch_offset
+from ballast.server.store.changes import UnsavedChanges, epoch_offset
 
 LONG_AGO = 1e9  # seconds: before any sticky window or host_timeout
 SPARE = "added"  # the part of the database that holds keys which nothing reads
@@ -30,7 +30,7 @@ class View:
     def __init__(self, balancer: Balancer, now: float) -> None:
         self._balancer = balancer
         self._now = now
-        self._journal = next(each for each in balancer.observers if isinstance(each, Journal))
+        self._journal = next(each for each in balancer.observers if isinstance(each, UnsavedChanges))
         self._spare = self._journal.extras.setdefault(SPARE, {})
 
     def entries(self) -> Iterator[Entry]:
@@ -39,10 +39,10 @@ class View:
         for host in list(balancer.hosts.by_name.values()):
             if balancer.hosts.by_name.get(host.name) is host:
                 yield from self._host_entries(host)
-        for uid in history.places.uids[1:]:
+        for uid in history.user_rows.uids[1:]:
             yield f"uid_{uid}", "user", lambda uid=uid: self._user_text(uid)  # type: ignore[misc]
-        for alias, uid, landing in balancer.landings:
-            yield f"last_{alias}_{uid}", "last", landing.host.__str__
+        for alias, uid, last_host in balancer.last_hosts:
+            yield f"last_{alias}_{uid}", "last", last_host.host.__str__
         for key, value in list(self._spare.items()):
             yield key, "other", value.decode
         yield "users", "count", lambda: str(history.users) if history.users else None
@@ -66,7 +66,7 @@ class View:
 
     def _sessions(self, host: Host) -> dict[str, Sequence[int]]:
         """By their keys, which in 2.5 hold the pid of the session's sshd."""
-        uids = self._balancer.history.places.uids
+        uids = self._balancer.history.user_rows.uids
         found: dict[str, Sequence[int]] = {}
         for identifier, user, *figures, _, _ in self._balancer.table.sessions(host.row):
             term = f"sid_{identifier % (1 << PID_BITS)}"
@@ -99,7 +99,7 @@ class View:
 
     def put_last(self, alias: str, uid: int, host: str, since: float) -> None:
         name = self._balancer.hosts.name_for(host)
-        self._balancer.set_landing(alias, uid, Landing(name, since, since, name))
+        self._balancer.set_last_host(alias, uid, LastHost(name, since, since, name))
 
     def _put_term(self, key: Key, text: str) -> None:
         hosts = self._balancer.hosts
@@ -127,7 +127,7 @@ class View:
         if key.kind == "user":
             return balancer.history.totals(key.uid) is not None and balancer.set_user(key.uid, None)
         if key.kind == "last":
-            balancer.set_landing(key.owner, key.uid, None)
+            balancer.set_last_host(key.owner, key.uid, None)
         elif key.kind == "count":
             return not balancer.history.users
         elif key.kind == "other":

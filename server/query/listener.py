@@ -45,7 +45,7 @@ class Connection:
             pass  # the peer has gone, which the next read shows
 
 
-class Listener:
+class QueryListener:
     """At a limit the idlest connection makes room, so a newcomer is always served."""
 
     def __init__(self, service: Service, sockets: list[socket.socket], descriptors: int) -> None:

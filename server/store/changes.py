@@ -14,7 +14,7 @@ from typing import Any
 import msgpack
 
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.model import Drain, Host, Landing, Observer
+from ballast.balancer.model import Drain, Host, LastHost, Observer
 from ballast.common.report import SESSION_FIELDS, WIRE_FIELDS, Report, encode_report
 from ballast.server.store import files, schema
 from ballast.server.store.schema import Row
@@ -23,7 +23,7 @@ _MEM, _RAM = SESSION_FIELDS.index("mem"), SESSION_FIELDS.index("ram")
 _LARGEST_FIGURE = 2**64 - 1  # which a double rounds up
 # With the disk dead, a flood of made-up uids would leave a deletion for each. Past this many they are dropped,
 # and a row that outlives its entry is displaced again at the next start.
-MAX_WAITING_LANDINGS = 250_000
+MAX_WAITING_LAST_HOSTS = 250_000
 
 
 def epoch_offset() -> float:
@@ -37,7 +37,7 @@ def _little_endian(numbers: array[float]) -> array[float]:
     return numbers
 
 
-class Journal(Observer):
+class UnsavedChanges(Observer):
     """The rows that wait to be written. It keeps only the latest of each, so a dead disk cannot make it grow."""
 
     def __init__(self, balancer: Balancer) -> None:
@@ -78,12 +78,12 @@ class Journal(Observer):
     def user_changed(self, uid: int, totals: Sequence[float] | None) -> None:
         self._changes["users"][uid,] = tuple(totals) if totals else None
 
-    def landing_changed(self, alias: str, uid: int, landing: Landing | None) -> None:
+    def last_host_changed(self, alias: str, uid: int, last_host: LastHost | None) -> None:
         rows = self._changes["landings"]
-        if landing is not None:
-            if landing.is_news:
-                rows[alias, uid] = (landing.host, landing.since + self._offset)
-        elif len(rows) < MAX_WAITING_LANDINGS:
+        if last_host is not None:
+            if last_host.is_news:
+                rows[alias, uid] = (last_host.host, last_host.since + self._offset)
+        elif len(rows) < MAX_WAITING_LAST_HOSTS:
             rows[alias, uid] = None
         else:
             rows.pop((alias, uid), None)
@@ -126,8 +126,10 @@ class Journal(Observer):
             self._restore_host(name, past(arrived), msgpack.unpackb(state))
         for alias, uid, name, since in database.execute("SELECT * FROM landings ORDER BY since"):
             name = sys.intern(name)
-            if displaced := balancer.landings.put(alias, uid, Landing(name, past(since), past(since), name)):
-                self.landing_changed(*displaced, None)
+            if displaced := balancer.last_hosts.put(
+                alias, uid, LastHost(name, past(since), past(since), name)
+            ):
+                self.last_host_changed(*displaced, None)
         for name, reason, since, until in database.execute("SELECT * FROM drains"):
             balancer.set_drain(
                 name, Drain(reason, past(since), None if until is None else until - self._offset)

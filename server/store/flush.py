@@ -16,7 +16,7 @@ from typing import Any
 from ballast.common.errors import BallastError, Place
 from ballast.server.log import ERROR, NOTICE, WARNING, Log
 from ballast.server.store import files, schema
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 from ballast.server.store.connection import Writer
 
 SAVE_SECONDS = 0.25  # leaves the write itself most of the second that a crash may cost
@@ -28,7 +28,7 @@ _STUCK = "a write has not finished"
 
 
 class Saver:
-    def __init__(self, path: str, journal: Journal, log: Log) -> None:
+    def __init__(self, path: str, journal: UnsavedChanges, log: Log) -> None:
         self.path = path
         self.fault: str | None = None  # why changes are not being saved, if they are not
         self._journal = journal

@@ -11,6 +11,7 @@ from aiohttp import web
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import MAX_REASON, Request
+from ballast.balancer.rules import split_last
 from ballast.balancer.status import Json, host_view, json_number
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import MAX_HOST, is_alias
@@ -19,10 +20,10 @@ from ballast.common.web.guard import Level
 from ballast.policy.tree import MAX_LENGTH
 from ballast.server.access import peer_address
 from ballast.server.pacing import encode_json
-from ballast.server.query.protocol import MAX_FAILED, split_last
+from ballast.server.query.protocol import MAX_FAILED
 from ballast.server.service import Service
 from ballast.server.web.fields import Fields
-from ballast.server.web.pacing import Pacer
+from ballast.server.web.pacing import SharedAnswers
 from ballast.server.web.records import Records
 
 JSON = "application/json"
@@ -52,7 +53,7 @@ def alias_view(balancer: Balancer, alias: str) -> Json:
 
 
 class Api:
-    def __init__(self, service: Service, guard: Guard, records: Records, pacer: Pacer) -> None:
+    def __init__(self, service: Service, guard: Guard, records: Records, pacer: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
         self._guard, self._records, self._pacer = guard, records, pacer
 

@@ -24,7 +24,7 @@ from ballast.server.pacing import encode_json
 from ballast.server.service import Service
 from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, read_query, unknown_alias
 from ballast.server.web.fields import Fields
-from ballast.server.web.pacing import Pacer, batches, join_slowly
+from ballast.server.web.pacing import SharedAnswers, batches, join_slowly
 from ballast.server.web.preview import by_offset, preview
 from ballast.server.web.records import AliasPicks, Records
 
@@ -35,7 +35,7 @@ _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
 class Dashboard:
-    def __init__(self, service: Service, guard: Guard, records: Records, pacer: Pacer) -> None:
+    def __init__(self, service: Service, guard: Guard, records: Records, pacer: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
         self._guard, self._records, self._pacer = guard, records, pacer
 

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from ballast.balancer.model import OUTCOMES, Host
 from ballast.server.service import Service
-from ballast.server.web.pacing import Pacer, batches, join_slowly
+from ballast.server.web.pacing import SharedAnswers, batches, join_slowly
 from ballast.server.web.records import LATENCY_BOUNDS, Records
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -49,7 +49,7 @@ def _heading(name: str, kind: str, meaning: str) -> str:
 
 
 class Metrics:
-    def __init__(self, service: Service, records: Records, pacer: Pacer) -> None:
+    def __init__(self, service: Service, records: Records, pacer: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
         self._records, self._pacer = records, pacer
         self._start_time = time.time() - (time.monotonic() - service.started)

@@ -57,7 +57,7 @@ class _Shared:
     compressed: asyncio.Future[bytes] | None = None
 
 
-class Pacer(Observer):
+class SharedAnswers(Observer):
     """Long jobs take turns, and all who ask the same thing share one answer. So viewers add no work."""
 
     def __init__(self, count_hosts: Callable[[], int]) -> None:

@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.settings.web import HTTP_NAMES, HTTP_PORT, HTTP_TOKEN_FILE
-from ballast.common.web import Guard, Listener, Refusal, add_static, is_loopback, make_app
+from ballast.common.web import Guard, HttpListener, Refusal, add_static, is_loopback, make_app
 from ballast.common.web.app import error_response
 from ballast.common.web.serving import url_of
 from ballast.server.access import peer_address
@@ -26,7 +26,7 @@ from ballast.server.web.api import Api
 from ballast.server.web.dashboard import Dashboard
 from ballast.server.web.metrics import Metrics
 from ballast.server.web.options import read_options
-from ballast.server.web.pacing import Pacer
+from ballast.server.web.pacing import SharedAnswers
 from ballast.server.web.records import Records
 
 MAX_BODY = 256 << 10  # the longest policy, with room for JSON's escapes
@@ -51,7 +51,7 @@ def prepare(config: Config, activated: list[socket.socket]) -> Part:
 
 class WebPart(Part):
     _service: Service
-    _listener: Listener
+    _listener: HttpListener
     _clock: asyncio.Task[None]
 
     def __init__(self, config: Config, listening: list[socket.socket]) -> None:
@@ -63,7 +63,7 @@ class WebPart(Part):
             loopback=loopback, token_option=HTTP_TOKEN_FILE.name, names_option=HTTP_NAMES.name
         )
         self._records = Records()
-        self._pacer = Pacer(lambda: len(self._service.balancer.hosts.by_name))
+        self._pacer = SharedAnswers(lambda: len(self._service.balancer.hosts.by_name))
         # Read now: once it has given up root, the server may not be able to reach its own files.
         self._app = make_app(self._guard, max_body=MAX_BODY, on_fault=_report_fault)
         add_static(self._app, Path(__file__).with_name("static"))
@@ -80,7 +80,7 @@ class WebPart(Part):
         app.add_routes(Api(service, self._guard, records, pacer).routes())
         app.add_routes(Dashboard(service, self._guard, records, pacer).routes())
         app.add_routes(Metrics(service, records, pacer).routes())
-        self._listener = Listener(app)
+        self._listener = HttpListener(app)
         self._apply_options()
         await self._listener.start(self._sockets)
         service.log.write(NOTICE, f"the dashboard is at {self.status()['summary']}")

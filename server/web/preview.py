@@ -24,7 +24,7 @@ ASKED_FOR_HOOKS = 100
 
 
 @dataclass
-class Ranking:
+class Standings:
     """Equal values share a rank. Last resorts follow the others, and a host that is ruled out has none."""
 
     values: array[float]
@@ -37,7 +37,7 @@ class Ranking:
         return {"rank": self.ranks.get(host.row), "value": json_number(value), "error": error}
 
 
-def _rank(hosts: list[Host], ranking: Ranking) -> Iterator[None]:
+def _rank(hosts: list[Host], ranking: Standings) -> Iterator[None]:
     """Fills in `ranking` as it is drawn on."""
     runs = []
     for batch in batches(hosts, SORTED_AT_ONCE):
@@ -89,7 +89,7 @@ def by_offset(offset: int, width: int) -> Place:
 
 
 async def preview(balancer: Balancer, query: Request, policy: Policy, now: float) -> Json:
-    before, after = (Ranking(values, [], {}) for values in _evaluate(balancer, query, policy))
+    before, after = (Standings(values, [], {}) for values in _evaluate(balancer, query, policy))
     hosts = list(filter(None, await gather_slowly(_candidates(balancer, query.alias, now))))
     for ranking in (before, after):
         await gather_slowly(_rank(hosts, ranking))

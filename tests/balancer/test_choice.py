@@ -4,8 +4,7 @@ from importlib.resources import files
 
 import pytest
 
-from ballast.balancer import last_hosts as landings
-from ballast.balancer import pending
+from ballast.balancer import last_hosts, pending
 from ballast.balancer.model import Drain
 from ballast.common.config import Config
 from ballast.common.report import ReportError
@@ -173,14 +172,14 @@ def test_a_pick_is_pending_until_a_report_shows_it_or_has_had_time_to():
 
 
 def test_a_flood_of_picks_and_uids_is_bounded_and_spares_real_users(monkeypatch):
-    monkeypatch.setattr(landings, "MAX_UNCONFIRMED", 10)
+    monkeypatch.setattr(last_hosts, "MAX_UNCONFIRMED", 10)
     monkeypatch.setattr(pending, "MAX_REMEMBERED", 10)
     pool = pool_of("cpu", n1=0)
     pool.pick(7)
     pool.report("n1", sessions=[session(1, 7)])
     for uid in range(100, 1100):
         pool.pick(uid)
-    assert [uid for _, uid, _ in pool.balancer.landings] == [7, *range(1090, 1100)]
+    assert [uid for _, uid, _ in pool.balancer.last_hosts] == [7, *range(1090, 1100)]
     assert pool.term("n1", "pending") == 1000
     pool.report("n1")
     assert pool.term("n1", "pending") == 10

@@ -42,7 +42,7 @@ def test_explain_changes_nothing_and_foretells_round_robin():
     for _ in range(4):
         [foretold] = {run(pool, "explain", alias="login", uid=7)["winner"] for _ in range(3)}
         assert pool.pick(1) == foretold
-    assert pool.balancer.landings.get("login", 7) is None
+    assert pool.balancer.last_hosts.get("login", 7) is None
     assert sum(pool.term(host, "pending") for host in ("n1", "n2", "n3")) == 7
 
 

@@ -3,14 +3,14 @@
 import re
 
 from ballast.agent import hooks
-from ballast.balancer import last_hosts as landings
-from ballast.balancer import pending
+from ballast.balancer import last_hosts, pending
+from ballast.balancer.model import MAX_REASON
 from ballast.client import login
 from ballast.client import query as client_query
 from ballast.common import names, report
 from ballast.common.settings import server as settings
 from ballast.policy import hostnames, patterns, perl, tree
-from ballast.server import commands, log
+from ballast.server import log
 from ballast.server.legacy import storable
 from ballast.server.query import connection as conversation
 from ballast.server.query import listener
@@ -33,8 +33,8 @@ LIMITS = {
     "Entries in a 2.5 report": storable.MAX_ENTRIES,
     "Hosts": settings.MAX_HOSTS.default,
     "Users with history": settings.MAX_USERS.default,
-    "Last hosts of uids that no agent has seen": landings.MAX_UNCONFIRMED,
-    "Last hosts of other users": landings.MAX_LANDINGS,
+    "Last hosts of uids that no agent has seen": last_hosts.MAX_UNCONFIRMED,
+    "Last hosts of other users": last_hosts.MAX_LAST_HOSTS,
     "Remembered pending picks": pending.MAX_REMEMBERED,
     "A policy's length": tree.MAX_LENGTH,
     "A policy's tokens": tree.MAX_TOKENS,
@@ -55,7 +55,7 @@ LIMITS = {
     "Picks and reports in the log": settings.LOG_RATE.default,
     "Lines for one kind of fault": log.FAULT_BURST,
     "Lines waiting for the log": log.MAX_QUEUED,
-    "A drain's reason": commands.MAX_REASON,
+    "A drain's reason": MAX_REASON,
     "A hook's output": hooks.MAX_OUTPUT,
     "A server's reply to the client": client_query.MAX_REPLY,
     "Hosts tried in one login": login.MAX_ATTEMPTS,

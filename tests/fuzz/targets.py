@@ -33,7 +33,7 @@ from ballast.server.legacy.intake import Intake
 from ballast.server.pacing import encode_json_now
 from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
 from ballast.server.store import files, schema
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 from tests.agent.trees import Tree
 from tests.balancer.pool import Pool
 from tests.e2e.site import make_report, session
@@ -224,7 +224,7 @@ class Reports(Target):
 
     def new_core(self, path):
         balancer = Balancer(self.rules, random.Random(1))
-        journal = Journal(balancer)
+        journal = UnsavedChanges(balancer)
         journal.restore(path, 1.0)
         return balancer, journal
 

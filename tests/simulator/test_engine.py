@@ -106,7 +106,7 @@ def test_a_crash_brings_failover_until_the_host_times_out():
     measures = played.play()
     assert (measures.failovers, measures.refused) == (2, 0)
     assert {n: host.machine.name for n, host in played.placed.items()} == {0: "n2", 1: "n2", 2: "n2", 3: "n1"}
-    assert played.balancer.landings.get("simulated", 2).host == "n2"
+    assert played.balancer.last_hosts.get("simulated", 2).host == "n2"
     assert run(sessions, fresh=True, **options).play().failovers == 0
 
 

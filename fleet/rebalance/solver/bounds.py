@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ortools.linear_solver import pywraplp  # type: ignore[import-untyped]
 
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.problem import Array, Problem
 
 MAX_TABLE = 20_000_000  # nodes x levels that the integer bound will go through, in about a second
@@ -53,7 +53,7 @@ class _Exits:
         ]
 
 
-def lower_bound(problem: Problem, clock: Clock) -> Bound:
+def lower_bound(problem: Problem, clock: Deadline) -> Bound:
     exits = _Exits(problem)
     weights = problem.weight * problem.objective.w_balance
     bands = {
@@ -75,7 +75,7 @@ def lower_bound(problem: Problem, clock: Clock) -> Bound:
     return Bound(cost, edges)
 
 
-def _linear_bound(problem: Problem, exits: _Exits, narrowest: Array, clock: Clock) -> Bound:
+def _linear_bound(problem: Problem, exits: _Exits, narrowest: Array, clock: Deadline) -> Bound:
     """Guests may leave in part. This covers any number of metrics, overfull nodes and crowded rules."""
     solver = pywraplp.Solver.CreateSolver("GLOP")
     solver.SetTimeLimit(max(1, int(min(clock.left / 2, 3600) * 1000)))

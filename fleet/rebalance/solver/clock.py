@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 
-class Clock:
+class Deadline:
     def __init__(self, seconds: float) -> None:
         self.end = time.monotonic() + seconds
 
@@ -17,5 +17,5 @@ class Clock:
     def expired(self) -> bool:
         return self.left == 0
 
-    def sooner(self, seconds: float) -> Clock:
-        return Clock(self.left - seconds)
+    def sooner(self, seconds: float) -> Deadline:
+        return Deadline(self.left - seconds)

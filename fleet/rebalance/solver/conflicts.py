@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from ballast.fleet.rebalance.model import Cluster, Guest, Pin, Rule, limit_hint, listing, quantity
 from ballast.fleet.rebalance.objective import Objective
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.exact import whole_model
 from ballast.fleet.rebalance.solver.layout import Layout
 from ballast.fleet.rebalance.solver.local import repair
@@ -59,12 +59,12 @@ def contradicts_itself(cluster: Cluster) -> bool:
     return any(allowed and not frozenset.intersection(*allowed) for allowed in pins)
 
 
-def rule_conflict(cluster: Cluster, clock: Clock) -> list[Fact]:
+def rule_conflict(cluster: Cluster, clock: Deadline) -> list[Fact]:
     facts: list[Fact] = [*(rule for rule in cluster.rules if rule.hard), *cluster.pins]
     return _shrink(facts, lambda kept: contradicts_itself(_with_rules(cluster, kept)), clock)
 
 
-def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
+def infeasible_core(cluster: Cluster, clock: Deadline) -> list[Fact]:
     everything = facts = list(_facts(cluster))
 
     def plainly_impossible(kept: list[Fact]) -> bool:
@@ -102,7 +102,7 @@ def infeasible_core(cluster: Cluster, clock: Clock) -> list[Fact]:
     return others + [limit for limit in narrowed if limit.nodes]
 
 
-def _shrink(facts: list[Fact], impossible: Callable[[list[Fact]], bool], clock: Clock) -> list[Fact]:
+def _shrink(facts: list[Fact], impossible: Callable[[list[Fact]], bool], clock: Deadline) -> list[Fact]:
     """Drops ever smaller runs of facts while the rest stay impossible."""
     size = len(facts)
     while size > 1:

@@ -17,7 +17,7 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from ballast.fleet.rebalance.objective import SOFT_PENALTY
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.problem import Array, Problem
 
 _dot = cp_model.LinearExpr.weighted_sum
@@ -173,7 +173,7 @@ class Model:
             self.model.add(self.counts[kind][node] < banned).only_enforce_if(escapes[-1])
         self.model.add_bool_or(escapes)
 
-    def solve(self, work: float, clock: Clock, portfolio: bool = False) -> Outcome:
+    def solve(self, work: float, clock: Deadline, portfolio: bool = False) -> Outcome:
         """`work` is CP-SAT's deterministic time. One worker gives the same answer on every run.
 
         With `portfolio`, it takes turns among all of CP-SAT's strategies, which pays on longer runs.

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ballast.fleet.rebalance.objective import SOFT_PENALTY
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.layout import MOVE_PRICE, Layout, Strain
 from ballast.fleet.rebalance.solver.problem import Array
 
@@ -28,7 +28,7 @@ def _broad_strain(layout: Layout) -> Strain:
     )
 
 
-def repair(layout: Layout, clock: Clock) -> bool:
+def repair(layout: Layout, clock: Deadline) -> bool:
     """Makes the layout valid, with the moves that are forced. False if it finds no way."""
     problem = layout.problem
     size = (problem.need / np.maximum(problem.limit.max(axis=1, keepdims=True), 1)).sum(axis=0)
@@ -48,7 +48,7 @@ def repair(layout: Layout, clock: Clock) -> bool:
     return True
 
 
-def mend_soft_rules(layout: Layout, clock: Clock) -> None:
+def mend_soft_rules(layout: Layout, clock: Deadline) -> None:
     """Moves units under soft rules, the cheapest first, wherever that saves a penalty."""
     ruled = np.flatnonzero(layout.problem.ruled)
     for unit in np.tile(ruled[np.argsort(layout.problem.cost[ruled].max(axis=1), kind="stable")], 2)[:, None]:
@@ -107,7 +107,7 @@ def _neighbours(layout: Layout, node: int, rng: np.random.Generator) -> Iterator
 
 
 def fill_band(
-    layout: Layout, band: Array, rng: np.random.Generator, clock: Clock, patience: float = np.inf
+    layout: Layout, band: Array, rng: np.random.Generator, clock: Deadline, patience: float = np.inf
 ) -> None:
     """Takes the node furthest outside the band, and makes the largest of its moves that pay best.
 
@@ -136,7 +136,7 @@ def fill_band(
             stuck[node] = True
 
 
-def dislodge(layout: Layout, band: Array, tries: int, rng: np.random.Generator, clock: Clock) -> None:
+def dislodge(layout: Layout, band: Array, tries: int, rng: np.random.Generator, clock: Deadline) -> None:
     """Trades one large unit for several small ones, where no single move brings a node into the band."""
     strain = layout.band_strain(band[:, 0], band[:, 1])
     size = (layout.weight * np.median(layout.scale, axis=1)) @ layout.problem.amount
@@ -204,7 +204,7 @@ def _sample(layout: Layout, node: int, theirs: Array, most: int, rng: np.random.
     return theirs[np.argpartition(rng.exponential(size=len(theirs)) / odds, most)[:most]]
 
 
-def _descend(layout: Layout, softness: Array, visits: int, rng: np.random.Generator, clock: Clock) -> None:
+def _descend(layout: Layout, softness: Array, visits: int, rng: np.random.Generator, clock: Deadline) -> None:
     """Improves the most strained nodes first."""
     stuck = np.zeros(len(layout.nodes), dtype=bool)
     for _ in range(visits):
@@ -217,7 +217,7 @@ def _descend(layout: Layout, softness: Array, visits: int, rng: np.random.Genera
 
 
 def cool(
-    layout: Layout, warmth: float, visits: int, rng: np.random.Generator, clock: Clock
+    layout: Layout, warmth: float, visits: int, rng: np.random.Generator, clock: Deadline
 ) -> Iterator[None]:
     """Descends on an ever sharper strain, from `warmth` typical guests down to a level. Yields after each."""
     softness = _guest_levels(layout) * warmth

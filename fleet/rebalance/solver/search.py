@@ -14,7 +14,7 @@ from ballast.fleet.rebalance.ordering import Route, explore, find_route
 from ballast.fleet.rebalance.result import Progress
 from ballast.fleet.rebalance.solver import local
 from ballast.fleet.rebalance.solver.bounds import Bound, lower_bound
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.exact import Ban, Model, kinds_of, whole_model
 from ballast.fleet.rebalance.solver.layout import Layout
 from ballast.fleet.rebalance.solver.problem import Array, Problem, Rating
@@ -46,7 +46,7 @@ class Found:
 
 class Search:
     def __init__(
-        self, cluster: Cluster, objective: Objective, deadline: Clock, report: Callable[[Progress], None]
+        self, cluster: Cluster, objective: Objective, deadline: Deadline, report: Callable[[Progress], None]
     ) -> None:
         """Each stage gets a clock that ends before `deadline`, to leave time for a path to its result."""
         self.deadline = deadline
@@ -86,7 +86,7 @@ class Search:
         assert self.best is not None
         return Route(self.best.hops, self.problem.placement(self.best.at))
 
-    def first_pass(self, clock: Clock) -> None:
+    def first_pass(self, clock: Deadline) -> None:
         """A fixed amount of work, so that it gives the same answer on any machine that has the time."""
         problem = self.problem
         if self.optimal or not problem.units:
@@ -106,7 +106,7 @@ class Search:
             self._look_again(clock)
         self.interrupted |= clock.expired
 
-    def _look_again(self, clock: Clock) -> None:
+    def _look_again(self, clock: Deadline) -> None:
         """Moving nothing is about to win, so gives CP-SAT a little longer to object."""
         if self.size <= SMALL_MODEL:
             self._solve_whole(2 * FIRST_PASS_WORK, clock)
@@ -114,7 +114,7 @@ class Search:
             if self.best and not (self.finished or self.worthwhile or clock.expired):
                 self._solve_neighbourhood(self.best.at, clock)
 
-    def keep_improving(self, clock: Clock) -> None:
+    def keep_improving(self, clock: Deadline) -> None:
         work = 4 * FIRST_PASS_WORK
         leader, since = self.best, 0
         for turn in itertools.count():
@@ -142,7 +142,7 @@ class Search:
     def _tell(self, stage: str) -> None:
         self.report(Progress(stage, self.best.rating.cost if self.best else None, self.floor))
 
-    def _build(self, clock: Clock) -> None:
+    def _build(self, clock: Deadline) -> None:
         problem, bound = self.problem, self.bound
         layout = Layout(problem, problem.home)
         if not local.repair(layout, clock) or self._offer(layout.at):
@@ -160,7 +160,7 @@ class Search:
                 return
         self._cool(layout, 0.2, clock)
 
-    def _pack_evicted(self, clock: Clock) -> None:
+    def _pack_evicted(self, clock: Deadline) -> None:
         """Fits the units that must move around the rest. No node waits for a departure, so a path exists."""
         problem = self.problem
         evicted = np.flatnonzero(~problem.allowed[np.arange(len(problem.home)), problem.home])
@@ -169,18 +169,18 @@ class Search:
         if at is not None and problem.valid(at):
             self._offer(at)
 
-    def _aim(self, layout: Layout, band: Array, clock: Clock) -> None:
+    def _aim(self, layout: Layout, band: Array, clock: Deadline) -> None:
         local.fill_band(layout, band, self.rng, clock)
         local.dislodge(layout, band, DISLODGE_TRIES, self.rng, clock)
         self._offer(layout.at)
 
-    def _cool(self, layout: Layout, warmth: float, clock: Clock) -> None:
+    def _cool(self, layout: Layout, warmth: float, clock: Deadline) -> None:
         stages = [
             layout.at.copy() for _ in local.cool(layout, warmth, 20 + 2 * len(layout.nodes), self.rng, clock)
         ]
         self._offer(min(stages, key=self.problem.rate))
 
-    def _shake(self, at: Array, clock: Clock) -> None:
+    def _shake(self, at: Array, clock: Deadline) -> None:
         self._tell("improving by local search")
         layout = Layout(self.problem, at)
         local.send_home(layout, self._some_nodes(at, 3))
@@ -198,7 +198,7 @@ class Search:
             luck += ((levels == counted.max()) | (levels == counted.min())) * self.rng.random(len(luck)) * 3
         return np.sort(np.argsort(-luck * problem.open)[:count])
 
-    def _solve_neighbourhood(self, at: Array, clock: Clock) -> None:
+    def _solve_neighbourhood(self, at: Array, clock: Deadline) -> None:
         self._tell("solving neighbourhoods with CP-SAT")
         problem = self.problem
         nodes = self._some_nodes(at, int(self.rng.integers(3, 8)))
@@ -214,7 +214,7 @@ class Search:
             if outcome.at is not None:
                 self._offer(outcome.at)
 
-    def _solve_whole(self, work: float, clock: Clock) -> None:
+    def _solve_whole(self, work: float, clock: Deadline) -> None:
         """The no-good loop: while the best placement has no safe path, bans its cycle and solves again."""
         problem = self.problem
         for _ in range(BANS_AT_ONCE):

@@ -12,7 +12,7 @@ import uvloop
 from aiohttp import web
 
 from ballast.common.errors import BallastError
-from ballast.common.web import Guard, Listener, load_tls, make_app, run_app
+from ballast.common.web import Guard, HttpListener, load_tls, make_app, run_app
 from tests.common.web.certificates import make_certificate
 
 loops = pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
@@ -26,7 +26,7 @@ async def listening(**options):
 
     app = make_app(Guard(loopback=True))
     app.router.add_get("/", answer)
-    listener, server = Listener(app, **options), socket.create_server(("127.0.0.1", 0))
+    listener, server = HttpListener(app, **options), socket.create_server(("127.0.0.1", 0))
     await listener.start([server])
     try:
         async with asyncio.timeout(60):

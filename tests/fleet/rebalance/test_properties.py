@@ -13,7 +13,7 @@ from ballast.fleet.rebalance.objective import objective_for
 from ballast.fleet.rebalance.planner import plan
 from ballast.fleet.rebalance.result import Status
 from ballast.fleet.rebalance.solver.bounds import lower_bound
-from ballast.fleet.rebalance.solver.clock import Clock
+from ballast.fleet.rebalance.solver.clock import Deadline
 from ballast.fleet.rebalance.solver.problem import Problem
 from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, random_cluster, vm
 from tests.support import reference
@@ -47,7 +47,7 @@ def test_small_clusters_against_enumeration(seed):
         return
     objective = objective_for(read)
     cheapest = min(objective.cost(read, placement).total for placement in valid)
-    assert lower_bound(Problem(read, objective), Clock(AMPLE)).cost <= cheapest
+    assert lower_bound(Problem(read, objective), Deadline(AMPLE)).cost <= cheapest
     assert result.placements in valid
     if result.status is not Status.UNREACHABLE:
         assert_promises(read, result)

@@ -7,7 +7,7 @@ import yaml
 
 from ballast.common.errors import BallastError
 from ballast.fleet.scale.dump import parse_cluster, read_cluster
-from ballast.fleet.scale.offline import doubts
+from ballast.fleet.scale.offline import dump_warnings
 from ballast.fleet.scale.survey import survey
 from tests.fleet.scale.objects import cluster_of, container, daemon, groups, node, pod
 from tests.support import SAVED_FORMS
@@ -184,11 +184,13 @@ def test_no_value_anywhere_causes_a_crash(wrong):
 
 
 def test_doubts():
-    assert '"100mb" is read as "100M"' in str(*doubts(cluster_of([pod("1", "100mb"), pod("1", "100mb")])))
-    assert "lists no pods" in str(*doubts(cluster_of([node("a")])))
-    assert "lists no nodes" in str(*doubts(cluster_of([pod("1", on="a")])))
-    assert "are ignored: Service" in str(*doubts(cluster_of([*ITEMS, {"kind": "Service"}])))
-    assert doubts(cluster_of(ITEMS)) == []
+    assert '"100mb" is read as "100M"' in str(
+        *dump_warnings(cluster_of([pod("1", "100mb"), pod("1", "100mb")]))
+    )
+    assert "lists no pods" in str(*dump_warnings(cluster_of([node("a")])))
+    assert "lists no nodes" in str(*dump_warnings(cluster_of([pod("1", on="a")])))
+    assert "are ignored: Service" in str(*dump_warnings(cluster_of([*ITEMS, {"kind": "Service"}])))
+    assert dump_warnings(cluster_of(ITEMS)) == []
 
 
 def test_json_with_a_character_missing_is_refused_whenever_the_standard_parser_refuses_it():

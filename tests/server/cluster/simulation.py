@@ -11,7 +11,7 @@ from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
 from ballast.common.report import ReportError, decode_report, encode_report
 from ballast.server import commands
-from ballast.server.cluster.clock import Clock
+from ballast.server.cluster.clock import StampClock
 from ballast.server.cluster.replica import STREAMS, Replica
 from ballast.server.store import changes as journal
 from ballast.server.store import files, schema
@@ -82,12 +82,12 @@ class Server:
         self._booted = self.world.time - self.world.rng.uniform(10, 1000)
         self.core = Balancer(read_rules(Config("rc", self.rules)), random.Random(0))
         with self._own_clock():
-            self.journal = journal.Journal(self.core)
+            self.journal = journal.UnsavedChanges(self.core)
         self.journal.restore(self.path, self.now())
         self.replica = None
         self.disconnect()
         if clustered:
-            clock = Clock(self.world.rng.randbytes(8), self.now, self.wall)
+            clock = StampClock(self.world.rng.randbytes(8), self.now, self.wall)
             self.replica = Replica(self.core, clock, self._put_extra, self.name, self.limit)
             self.replica.attach(self.journal.extras.pop("cluster", {}))
 
@@ -175,8 +175,8 @@ class Server:
         self.core.end_drains(self.now())
         return {host: drain.reason for host, drain in self.core.hosts.drains.items()}
 
-    def landings(self):
-        return {(alias, uid): landing.host for alias, uid, landing in self.core.landings}
+    def last_hosts(self):
+        return {(alias, uid): last_host.host for alias, uid, last_host in self.core.last_hosts}
 
 
 class Agent:

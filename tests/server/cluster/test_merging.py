@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ballast.server.cluster import registers
-from ballast.server.cluster.clock import SECOND, Clock
+from ballast.server.cluster.clock import SECOND, StampClock
 from ballast.server.cluster.ledger import Base, Entry, Ledger
 from ballast.server.cluster.registers import Registers
 
@@ -110,6 +110,6 @@ def test_deletions_are_bounded_and_values_stay(monkeypatch):
     ("ahead", "trip", "measured"), [(600, 0.01, 600), (-600, 0.01, -600), (0.1, 1, 0), (600, 5, 0)]
 )
 def test_a_clock_is_corrected_only_by_what_the_round_trip_proves(ahead, trip, measured):
-    clock = Clock(b"us", lambda: 50 + trip, lambda: 10_000 + trip)
+    clock = StampClock(b"us", lambda: 50 + trip, lambda: 10_000 + trip)
     clock.measure(b"them", 50, round((10_000 + trip / 2 + ahead) * SECOND))
     assert clock.ahead(b"them") == pytest.approx(measured, abs=1e-3)

@@ -93,13 +93,13 @@ def test_each_session_is_counted_once_through_any_run_of_faults(tmp_path, seed):
         totals = expected.setdefault(uid, history(0))
         totals[0], totals[3], totals[-1] = totals[0] + cpu, totals[3] + 1, totals[-1] + 1
     assert agreed(world, "history") == expected
-    before = agreed(world, "drains"), agreed(world, "landings")
+    before = agreed(world, "drains"), agreed(world, "last_hosts")
     world.time += 8 * DAY
     for server in world.servers:
         server.restart()
     world.heal()
     assert not any(server.replica.users.ledger.entries for server in world.servers)
-    assert (agreed(world, "history"), agreed(world, "drains"), agreed(world, "landings")) == (
+    assert (agreed(world, "history"), agreed(world, "drains"), agreed(world, "last_hosts")) == (
         expected,
         *before,
     )
@@ -240,18 +240,22 @@ def test_a_purge_and_an_undrain_reach_a_server_that_was_away(world, trio, stoppe
     admin.pick(7)
     admin.drain("n1")
     world.settle()
-    assert away.counts() and away.landings() and away.drains()
+    assert away.counts() and away.last_hosts() and away.drains()
     away.disconnect()
     admin.restart(clustered=not stopped)
     admin.core.set_user(7, None)
-    admin.core.set_landing("login", 7, None)
+    admin.core.set_last_host("login", 7, None)
     admin.core.forget_host("n2")
     admin.undrain("n1")
     admin.drain("n0", reason="new disk")
     admin.restart()
     world.server()
     world.heal()
-    assert [agreed(world, view) for view in ("counts", "landings", "drains")] == [{}, {}, {"n0": "new disk"}]
+    assert [agreed(world, view) for view in ("counts", "last_hosts", "drains")] == [
+        {},
+        {},
+        {"n0": "new disk"},
+    ]
     assert not any("n2" in server.core.hosts.by_name for server in world.servers)
     agents[2].whole_session(7, away)
     world.settle()
@@ -382,14 +386,14 @@ def test_last_and_sticky_hosts_follow_the_user(world, trio):
     assert trio[2].pick(7, "pin") == "n1"
 
 
-def test_a_flood_of_landings_is_written_to_the_stream_at_a_bounded_rate(world, trio):
+def test_a_flood_of_last_hosts_is_written_to_the_stream_at_a_bounded_rate(world, trio):
     pool(world, trio[0])
     for uid in range(900):
         trio[0].pick(uid)
     for server in trio:
         server.step()
-    assert len(trio[2].landings()) == 900
-    assert len(world.streams["users"]) <= latest.LANDINGS_PER_SECOND + 1
+    assert len(trio[2].last_hosts()) == 900
+    assert len(world.streams["users"]) <= latest.LAST_HOSTS_PER_SECOND + 1
     world.settle()
     assert len(world.streams["users"]) == 900
 

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 from ballast.server.legacy.intake import Intake
-from ballast.server.store.changes import Journal
+from ballast.server.store.changes import UnsavedChanges
 from tests.balancer.pool import Pool
 from tests.support import program, run
 
@@ -74,7 +74,7 @@ def pairs(text):
 class OldPool(Pool):
     def __init__(self, *args, database="/nonexistent/database"):
         super().__init__(*args)
-        self.journal = Journal(self.balancer)
+        self.journal = UnsavedChanges(self.balancer)
         self.journal.restore(database, self.now)
         self.intake = Intake(self.balancer, self.journal)
 

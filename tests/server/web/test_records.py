@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ballast.balancer.model import Answer, Host, Request
-from ballast.server.web.pacing import Pacer, gather_slowly
+from ballast.server.web.pacing import SharedAnswers, gather_slowly
 from ballast.server.web.records import LoadHistory, Records
 
 
@@ -62,7 +62,7 @@ async def test_long_work_lets_others_run():
 
 class Maker:
     def __init__(self, hosts):
-        self.pacer, self.made, self.meanwhile = Pacer(lambda: hosts), 0, lambda: None
+        self.pacer, self.made, self.meanwhile = SharedAnswers(lambda: hosts), 0, lambda: None
 
     async def make(self):
         self.made += 1
