@@ -1,4 +1,4 @@
-"""ballastctl drain: stop sending logins to a host. Its sessions go on."""
+"""ballastctl drain and undrain: stop sending logins to a host, and start again. Its sessions go on."""
 
 from __future__ import annotations
 
@@ -33,4 +33,21 @@ def run(args: argparse.Namespace) -> int:
     print(f"{answer['host']} is drained {until}.")
     if answer["emptied"]:
         cli.print_diagnostics([Diagnostic("warning", "no host is left for: " + ", ".join(answer["emptied"]))])
+    return 0
+
+
+def configure_undrain(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("host", metavar="HOST", help="its name, or the first part of it")
+    cli.add_config_flag(parser)
+    cli.add_json_flag(parser)
+
+
+def run_undrain(args: argparse.Namespace) -> int:
+    answer = ask(Config.load(args.config), "undrain", host=args.host)
+    if args.json:
+        cli.print_json(answer)
+    else:
+        print(
+            f"{answer['host']} " + ("is no longer drained." if answer["was_drained"] else "was not drained.")
+        )
     return 0

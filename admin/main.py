@@ -1,6 +1,7 @@
 """ballastctl's front door. It imports only the subcommand that is asked for, so --help is instant.
 
 A subcommand's module has `configure(parser)`, which adds its flags, and `run(args)`, which returns a status.
+A module that serves a second subcommand has `configure_NAME` and `run_NAME` for it.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ COMMANDS = {
         "explain": ("admin.explain", "show how an alias would choose its host"),
         "users": ("admin.users", "show each user's averages and ranks"),
         "drain": ("admin.drain", "stop sending logins to a host"),
-        "undrain": ("admin.undrain", "send logins to a drained host again"),
+        "undrain": ("admin.drain", "send logins to a drained host again"),
         "backup": ("admin.backup", "copy the database, even while the server runs"),
     },
     "try policies": {
@@ -59,8 +60,8 @@ def subcommand_parser(name: str) -> argparse.ArgumentParser:
         prog=f"ballastctl {name}", description=summary[0].upper() + summary[1:] + "."
     )
     parser.add_argument("--version", action="version", version=f"ballastctl {VERSION}")
-    module.configure(parser)
-    parser.set_defaults(run_subcommand=module.run, ask=_ask)
+    getattr(module, f"configure_{name}", module.configure)(parser)
+    parser.set_defaults(run_subcommand=getattr(module, f"run_{name}", module.run), ask=_ask)
     return parser
 
 
@@ -70,7 +71,7 @@ def _front_parser() -> argparse.ArgumentParser:
         listing += [f"{heading}:", *(f"  {name:<12}{summary}" for name, (_, summary) in group.items()), ""]
     parser = argparse.ArgumentParser(
         prog="ballastctl",
-        usage="ballastctl COMMAND [--help] [ARG...]",
+        usage="ballastctl [-c FILE] COMMAND [ARG...]\n       ballastctl help [COMMAND]",
         description="Administer Ballast, the load balancer for SSH logins.",
         epilog="\n".join(listing) + "\nExit status: 0 on success, 1 on failure or bad input, 2 on bad usage.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -79,12 +80,31 @@ def _front_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _command_first(argv: list[str]) -> list[str]:
+    """Turns `-c FILE status` into `status -c FILE`, and `help drain` into `drain --help`."""
+    leading = 0
+    while leading < len(argv) and argv[leading].startswith(("-c", "--config", "--json")):
+        leading += 2 if argv[leading] in ("-c", "--config") else 1
+    flags, words = argv[:leading], argv[leading:]
+    if words[:1] == ["help"]:
+        return [*(word for word in words if word != "help"), "--help"]
+    end = words.index("--") if "--" in words else len(words)
+    return [*words[:end], *flags, *words[end:]] if words else []
+
+
+def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
+    """Flags may stand between positional arguments, wherever argparse allows it."""
+    try:
+        return parser.parse_intermixed_args(words)
+    except TypeError:  # how it refuses a parser that has subcommands of its own
+        return parser.parse_args(words)
+
+
 def _dispatch(argv: list[str]) -> int:
+    argv = _command_first(argv)
     if argv and argv[0] in SUBCOMMANDS:
         parser = subcommand_parser(argv[0])
-        # Flags may stand between positional arguments, which argparse allows only without subparsers.
-        parse = parser.parse_args if parser._subparsers else parser.parse_intermixed_args
-        args = parse((parser.get_default("protect_arguments") or list)(argv[1:]))
+        args = _parse(parser, (parser.get_default("protect_arguments") or list)(argv[1:]))
         status: int = args.run_subcommand(args)
         return status
     front = _front_parser()
