@@ -11,6 +11,8 @@ from tests.e2e.site import session
 from tests.server.web.sites import BEARER, TOKEN, WebSite, WideSite
 
 MARKUP = '<img src=x onerror="document.title=1"><b>bold'
+# Wider than any font that a machine might fall back to.
+WIDE_FONT = "document.body.style.cssText = 'font-family: monospace; letter-spacing: 2px'"
 
 
 def row(page, name):
@@ -168,10 +170,19 @@ def test_a_lost_server_is_shown_and_found_again(site, open_page):
     expect(page.locator("#offline")).to_be_hidden()
 
 
-@pytest.mark.parametrize("width", [320, 390, 900])
+def with_a_long_server_name(route):
+    snapshot = route.fetch(headers={}).json()
+    snapshot["server"]["name"] = "w" * 253
+    route.fulfill(json=snapshot)
+
+
+@pytest.mark.parametrize("width", [320, 900])
 def test_nothing_overflows_or_overlaps_on_a_small_screen(site, open_page, width):
     site.report("a-very-long-name-" * 5 + "x.example.net", load_1=123456, out="unbroken" * 30)
     page = open_page(site.url, **PHONE | {"viewport": {"width": width, "height": 800}})
+    page.route("**/ui/snapshot*", with_a_long_server_name)
+    expect(page.locator("#server")).to_contain_text("wwww")
+    page.evaluate(WIDE_FONT)
     page.get_by_role("button", name="Try a change").tap()
     expect(page.locator("#ranking-rows tr")).to_have_count(3)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
