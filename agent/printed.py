@@ -8,15 +8,23 @@ from typing import Any
 
 from ballast.common.errors import BallastError, Place
 from ballast.common.report import (
+    CREDIT_FIELDS,
     REPORT_VERSION,
     SESSION_FIELDS,
+    USAGE_FIELDS,
     Report,
     encode_report,
     report_fields,
     report_from_fields,
 )
 
-_ROWS = {"sessions": SESSION_FIELDS, "detached": ("uid", "processes")}
+_ROWS = {
+    "sessions": SESSION_FIELDS,
+    "detached": ("uid", "processes"),
+    "accounts": ("uid", "name", "gid"),
+    "usage": USAGE_FIELDS,
+    "credits": CREDIT_FIELDS,
+}
 _HINT = "give it the output of: ballast-agent --stdout"
 
 

@@ -25,6 +25,8 @@ MAX_SESSIONS = 10_000  # a busy login node has a few hundred
 MAX_DEVICES = 4096  # multipath storage servers reach a few thousand disks
 MAX_POOLS = 64
 MAX_ADDRESSES = 16
+MAX_FAULTS = 64
+MAX_USER_NAME = 256  # Linux's LOGIN_NAME_MAX
 MAX_NUMBER = 1e30  # far above any counter, and low enough that sums and rates stay finite
 MAX_UID = 2**32 - 1
 
@@ -42,6 +44,11 @@ SESSION_FIGURES = (
     "io_write_bytes",
 )
 SESSION_FIELDS = ("id", "uid", *SESSION_FIGURES)
+PAGE_BYTES = 4096  # the unit of a session's `ram`, whatever the size of the host's own pages
+# A user's whole use of the host: CPU time in jiffies, thousandths of a CPU in use now, and bytes of memory.
+USAGE_FIELDS = ("uid", "cpu", "millicpus", "memory")
+# An ended session with the detached work that is credited to it, and the uptime at which it was first listed.
+CREDIT_FIELDS = (*SESSION_FIELDS, "since")
 
 
 class ReportError(BallastError):
@@ -67,6 +74,11 @@ class Report:
     detached: list[Sequence[int]] = field(default_factory=list)  # (uid, processes outside any session)
     addresses: list[str] = field(default_factory=list)
     out: str = ""  # why the host takes no logins; empty while it does
+    machine: str = ""  # the same under any name, and after a reboot where possible; empty if unknown
+    faults: dict[str, str] = field(default_factory=dict)  # what failed -> the cause, in words
+    accounts: list[tuple[int, str, int]] = field(default_factory=list)  # (uid, name, gid) of users present
+    usage: list[Sequence[int]] | None = None  # rows of USAGE_FIELDS; None if unknown
+    credits: list[Sequence[int]] = field(default_factory=list)  # rows of CREDIT_FIELDS; void without `usage`
     # The bytes it was decoded from, which spare the store encoding it again.
     payload: bytes = field(default=b"", init=False, compare=False, repr=False)
 
@@ -133,7 +145,11 @@ def check_report(report: Report) -> None:
         raise _malformed("a device's counters are not a map")
     _check_numbers([{"time": report.time, "uptime": report.uptime}, report.numbers, *report.devices.values()])
     _check_names(report.texts)
-    for text in (report.boot, report.out, *report.texts.values(), *report.devices):
+    if type(report.faults) is not dict:
+        raise _malformed("its faults are not a map")
+    _check_count(len(report.faults), MAX_FAULTS, "faults")
+    faults = (*report.faults, *report.faults.values())
+    for text in (report.boot, report.out, report.machine, *faults, *report.texts.values(), *report.devices):
         if type(text) is not str or len(text) > MAX_TEXT:
             raise _malformed(f"a text field is not text of at most {MAX_TEXT} characters")
     if report.sessions is not None:
@@ -142,6 +158,20 @@ def check_report(report: Report) -> None:
         if len(ids) != len(report.sessions) or max(ids, default=0) > 2**53:
             raise _malformed("its session ids are not distinct numbers up to 2**53")
     _check_rows(report.detached, _DETACHED_ROW, "users with detached processes")
+    if report.usage is not None:
+        _check_rows(report.usage, struct.Struct("I3Q"), "users")
+    _check_rows(report.credits, struct.Struct("QI11Q"), "credited sessions")
+    _check_accounts(report.accounts)
+
+
+def _check_accounts(accounts: list[tuple[int, str, int]]) -> None:
+    try:
+        _check_rows([(uid, gid) for uid, _, gid in accounts], struct.Struct("II"), "accounts")
+    except (TypeError, ValueError):
+        raise _malformed("its accounts are not rows of uid, name and gid") from None
+    for _, name, _ in accounts:
+        if type(name) is not str or not 0 < len(name) <= MAX_USER_NAME or not name.isprintable():
+            raise _malformed(f"{name!r:.80} is not a user's name")
 
 
 def _malformed(why: str) -> ReportError:

@@ -61,6 +61,15 @@ def test_a_frame_of_version_1_still_opens():
         ("addresses", ["n1"]),
         ("addresses", ["1.2.3.999"]),
         ("out", 1),
+        ("machine", None),
+        ("faults", {"scan": 1}),
+        ("faults", {f"path /{n}": "full" for n in range(limits.MAX_FAULTS + 1)}),
+        ("accounts", [[7, "a\nb", 7]]),
+        ("accounts", [[7, "", 7]]),
+        ("accounts", [[-1, "ana", 7]]),
+        ("accounts", [[7, "ana"]]),
+        ("usage", [[7, 1, 1, -1]]),
+        ("credits", [session(1, 7)]),
     ],
 )
 def test_a_bad_field_refuses_the_report(field, value):
