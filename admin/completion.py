@@ -1,4 +1,7 @@
-"""ballastctl completion: prints a script for bash or zsh, made from the parsers themselves."""
+"""ballastctl completion: prints a script for bash or zsh, made from the parsers themselves.
+
+shtab would be shorter, but its scripts do not complete `--flag=value`, and in zsh they fail when sourced.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 from ballast.admin.main import SUBCOMMANDS, subcommand_parser
 
@@ -58,39 +60,44 @@ class Level:
 
     path: tuple[str, ...]
     parser: argparse.ArgumentParser
-    children: dict[str, str]  # name -> summary
+
+    def _visible(self) -> list[argparse.Action]:
+        # argparse has no public way to list a parser's arguments. tests/admin/test_completion.py pins this one.
+        return [action for action in self.parser._actions if action.help != argparse.SUPPRESS]
 
     @property
     def arguments(self) -> list[argparse.Action]:
-        return [
-            action
-            for action in self.parser._actions
-            if action.help != argparse.SUPPRESS and not isinstance(action, argparse._SubParsersAction)
-        ]
+        return [action for action in self._visible() if action.nargs != argparse.PARSER]
+
+    @property
+    def children(self) -> dict[str, argparse.ArgumentParser]:
+        if not self.path:
+            return {name: subcommand_parser(name) for name in SUBCOMMANDS}
+        groups = (action.choices for action in self._visible() if action.nargs == argparse.PARSER)
+        return next((group for group in groups if isinstance(group, dict)), {})
+
+    def summary_of(self, child: str) -> str:
+        if not self.path:
+            return SUBCOMMANDS[child][1]
+        uncoloured = re.sub(r"\x1b\[[\d;]*m", "", self.parser.format_help())
+        listed = re.search(rf"(?m)^    {child}\s+(.*(?:\n {{6,}}.*)*)", uncoloured)
+        return " ".join(listed[1].split()) if listed else ""
 
     def help_of(self, action: argparse.Action) -> str:
-        return " ".join(self.parser._get_formatter()._expand_help(action).split()) if action.help else ""
+        values = {**vars(action), "choices": ", ".join(_choices(action)), "prog": self.parser.prog}
+        return " ".join(((action.help or "") % values).split())
+
+    def walk(self) -> Iterator[Level]:
+        yield self
+        for name, parser in self.children.items():
+            yield from Level((*self.path, name), parser).walk()
 
 
 def levels() -> Iterator[Level]:
     """Every parser, each before those below it."""
-    present = {
-        name: summary for name, (module, summary) in SUBCOMMANDS.items() if find_spec(f"ballast.{module}")
-    }
     front = argparse.ArgumentParser(prog="ballastctl")
     front.add_argument("--version", action="version")
-    yield Level((), front, present)
-    for name in present:
-        yield from _levels_from((name,), subcommand_parser(name))
-
-
-def _levels_from(path: tuple[str, ...], parser: argparse.ArgumentParser) -> Iterator[Level]:
-    groups = [action for action in parser._actions if isinstance(action, argparse._SubParsersAction)]
-    parsers = {name: below for group in groups for name, below in group.choices.items()}
-    summaries = {each.dest: each.help or "" for group in groups for each in group._choices_actions}
-    yield Level(path, parser, {name: summaries.get(name, "") for name in parsers})
-    for name, below in parsers.items():
-        yield from _levels_from((*path, name), below)
+    return Level((), front).walk()
 
 
 def _choices(action: argparse.Action) -> list[str]:
@@ -143,7 +150,7 @@ def _zsh_function(level: Level) -> str:
     ]
     lines += [" \\\n        ".join(["    _arguments -C -S", *map(shlex.quote, specs)]) + " && return"]
     if level.children:
-        listing = " ".join(shlex.quote(f"{child}:{summary}") for child, summary in level.children.items())
+        listing = " ".join(shlex.quote(f"{child}:{level.summary_of(child)}") for child in level.children)
         lines += [
             f"    local -a listing=({listing})",
             "    case $state in",
@@ -159,11 +166,10 @@ def _zsh_specs(level: Level, action: argparse.Action) -> list[str]:
     value = f":{_zsh_escaped(str(action.metavar or action.dest))}:{offer}"
     if not action.option_strings:
         return [{"*": "*", "+": "*", "?": ":"}.get(str(action.nargs), "") + value]
-    repeats = "*" if isinstance(action, argparse._AppendAction) else ""
     summary = f"[{_zsh_escaped(level.help_of(action))}]"
     if action.nargs == 0:
-        return [repeats + flag + summary for flag in action.option_strings]
-    return [repeats + flag + "+="[flag[1] == "-"] + summary + value for flag in action.option_strings]
+        return [flag + summary for flag in action.option_strings]
+    return ["*" + flag + "+="[flag[1] == "-"] + summary + value for flag in action.option_strings]
 
 
 def _zsh_escaped(text: str) -> str:

@@ -118,15 +118,20 @@ def sentence(text: str) -> str:
     return start + text[1:] + ("" if text.endswith(".") else ".")
 
 
+def placeholder(action: argparse.Action) -> str:
+    choices = action.choices and "{" + ",".join(map(str, action.choices)) + "}"
+    name = action.metavar or choices or (action.dest.upper() if action.option_strings else action.dest)
+    words = " ".join(name) if isinstance(name, tuple) else name
+    if not action.option_strings:
+        return words
+    return {0: "", "?": f"[{words}]", "*": f"[{words} ...]", "+": f"{words} ..."}.get(action.nargs, words)
+
+
 def options(level: Level, common: tuple[str, ...] = ()) -> Iterator[str]:
-    formatter = level.parser._get_formatter()
     for action in level.arguments:
         if set(action.option_strings) & set(common):
             continue
-        if action.option_strings:
-            value = formatter._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
-        else:
-            value = formatter._metavar_formatter(action, action.dest)(1)[0]
+        value = placeholder(action)
         flags = ", ".join(f"\\fB{escaped(flag)}\\fR" for flag in action.option_strings)
         tag = " ".join(filter(None, [flags, value and f"\\fI{escaped(value)}\\fR"]))
         text = level.help_of(action)
@@ -146,7 +151,7 @@ def client_options() -> Iterator[str]:
 def subcommands() -> Iterator[str]:
     summaries = {}
     for level in levels():
-        summaries.update({(*level.path, name): summary for name, summary in level.children.items()})
+        summaries.update({(*level.path, name): level.summary_of(name) for name in level.children})
         if not level.path:
             continue
         yield f".SS {escaped(' '.join(level.path))}"
@@ -186,8 +191,8 @@ def pages() -> dict[Path, str]:
     sections = {
         "ballast.1": client_options(),
         "ballastrc.5": settings_section(),
-        "ballastd.8": options(Level((), server_parser(), {})),
-        "ballast-agent.8": options(Level((), agent_parser(), {})),
+        "ballastd.8": options(Level((), server_parser())),
+        "ballast-agent.8": options(Level((), agent_parser())),
         "ballastctl.8": subcommands(),
     }
     made = {DOCS / "man" / name: man_page(name, lines) for name, lines in sections.items()}

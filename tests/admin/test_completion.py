@@ -1,5 +1,6 @@
 """Presses Tab in real shells."""
 
+import argparse
 import contextlib
 import os
 import pty
@@ -9,8 +10,7 @@ import subprocess
 
 import pytest
 
-from ballast.admin.completion import levels
-from ballast.admin.main import SUBCOMMANDS
+from ballast.admin.completion import Level, levels
 from tests.support import program, run
 
 # Ctrl-T prints the line as it stands, and clears it.
@@ -87,5 +87,11 @@ def test_a_flag_of_every_command_completes(complete):
         assert complete(" ".join([*level.path, "--hel"])).endswith("--help"), level.path
 
 
-def test_every_subcommand_is_offered():
-    assert list(next(levels()).children) == list(SUBCOMMANDS)
+def test_argparse_still_lists_its_arguments_where_we_look():
+    parser = argparse.ArgumentParser(add_help=False)
+    shown = [parser.add_argument("--flag"), parser.add_argument_group().add_argument("word")]
+    parser.add_argument("--hidden", help=argparse.SUPPRESS)
+    below = parser.add_subparsers().add_parser("below", help="a summary that takes several lines " * 5)
+    level = Level(("top",), parser)
+    assert (level.arguments, level.children) == (shown, {"below": below})
+    assert level.summary_of("below") == ("a summary that takes several lines " * 5).strip()
