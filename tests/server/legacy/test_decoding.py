@@ -40,6 +40,25 @@ def test_every_listed_tag_as_perl_writes_it():
     }
 
 
+@pytest.mark.parametrize(
+    "written, value",
+    [
+        (b"\x0a\x040.25", b"0.25"),
+        (b"\x17\x02\xc3\xa9", b"\xc3\xa9"),
+        (b"\x01\0\0\0\x02n1", b"n1"),
+        (b"\x18\0\0\0\x02\xc3\xa9", b"\xc3\xa9"),
+        (b"\x08\x7f", -1),
+        (b"\x09\xff\xff\xfe\0", -512),
+        (b"\x05", None),
+        (b"\x0e", None),
+    ],
+)
+def test_every_listed_tag_by_the_documented_layout(written, value):
+    plain = b"\x05\x0b\x03\0\0\0\x01" + written + b"\0\0\0\x01k"
+    with_flags = b"\x05\x0b\x19\0\0\0\0\x01" + written + b"\0\0\0\0\x01k"
+    assert thaw(plain) == thaw(with_flags) == ({} if value is None else {b"k": value})
+
+
 def test_a_hash_with_flags():
     data = by_perl('nfreeze({"\\x{263a}" => 1, a => "b"})')
     assert data[2] == 0x19

@@ -39,6 +39,46 @@ def test_the_captured_story_gives_the_captured_database(tmp_path, form):
             assert pairs(ours[key]) == pairs(value) if ":" in value else ours[key] == value, key
 
 
+@pytest.mark.parametrize("key", [None, KEY], ids=["plain", "xxtea"])
+def test_a_story_of_our_own_gives_the_figures_worked_out_by_hand(tmp_path, key):
+    """Perl writes each line by the documented layout, so this needs no capture."""
+
+    def login(pid, uid, cpu, start):
+        shell = process(pid + 1, pid, uid, "bash", cpu, start, mem=6_000_000, ram=700)
+        return [process(pid, 10, uid, "sshd", 0, start), shell]
+
+    story = [
+        fields("n1", 1000, [LISTENER, *login(20, 1001, 100, 900)], d_cpu=50_000, d_net_bytes=5_000_000_000),
+        fields("n2", 1000, [LISTENER], d_cpu=7000),
+        fields("n1", 1030, [LISTENER, *login(20, 1001, 400, 900)], d_cpu=50_500, d_net_bytes=5_000_001_000),
+        fields("n1", 1060, [LISTENER], d_cpu=50_700, d_net_bytes=5_000_004_000, rack="r2"),
+        fields("n2", 1120, [LISTENER, *login(30, 1001, 3, 1110)], d_cpu=7100),
+    ]
+    site = Site(tmp_path, legacy_agents=1, policy_login="cpu + sum(user_i_cpu)")
+    if key is None:
+        site.key_file.unlink()
+    with site:
+        for number, report in enumerate(story):
+            if number == 3:
+                site.restart()
+            send(site, perl_line(report, key))
+        values = {host["host"]: host["value"] for host in site.json("explain", "login")["hosts"]}
+        assert values == {"n1": 200 * 2, "n2": 100 / 2 + 400}
+        assert site.ask("login 1002:100") == "n1"
+        ours = dumped(site)
+    expected = {
+        "n1:net_bytes": "6000",
+        "n1:rack": "r2",
+        "n2:sessions": "1",
+        "last_login_1002": "n1",
+        "users": "1",
+    }
+    assert expected.items() <= ours.items()
+    assert {"cpu": 400, "mem": 6e6, "ram": 700, "time": 130, "sessions": 1}.items() <= pairs(
+        ours["uid_1001"]
+    ).items()
+
+
 def test_old_agents_are_refused_until_the_setting_is_made(tmp_path):
     sealed = perl_line(fields(), KEY)
     with Site(tmp_path, policy_login="cpu") as site:
