@@ -1,15 +1,25 @@
 PYTHON ?= python3
+WORKERS ?= auto
 BIN := .venv/bin
 FOLDERS := admin agent balancer client common ext fleet gate policy server simulator
-BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard ext/*.pyx ext/*.pxi ext/*.h)
+BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard */*.pyx ext/*.pxi ext/*.h)
 
-.PHONY: demo test lint types bench fuzz wheel clean
+.PHONY: demo check test times lint types bench fuzz wheel clean
 
 demo: .venv/.installed
 	$(BIN)/ballastctl demo
 
+# Whole files go to the workers, the longest first, so that each file's fixtures are made once.
+PYTEST := $(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile --no-loadscope-reorder
+
+check: lint
+	$(PYTEST) --quick -q -rfE
+
 test: lint
-	$(BIN)/pytest
+	$(PYTEST)
+
+times: .venv/.installed-dev
+	$(PYTEST) --record-times
 
 lint: .venv/.installed-dev types
 	$(BIN)/ruff check .
@@ -46,4 +56,4 @@ $(BIN)/python:
 	@touch $@ .venv/.installed
 
 clean:
-	rm -rf .venv build dist *.egg-info ext/*.so
+	rm -rf .venv build dist *.egg-info */*.so

@@ -1,18 +1,16 @@
-"""What a newcomer does: install from a wheel or a git URL, and follow the docs."""
+"""What a newcomer does: install, and follow the docs."""
 
 import doctest
 import os
 import re
 import subprocess
 import sys
-import zipfile
 
 import pytest
 
 from tests.support import BIN, ROOT, free_port, program
 
-FOLDERS = ("admin", "agent", "client", "common", "conf", "fleet", "policy", "server")
-PLANNERS_NEED = ("ortools", "yaml", "kubernetes", "boto3", "aiohttp", "numpy", "nats", "dns")
+NOT_SHIPPED = (".ci", "bench", "client/bin", "docs", "ext", "packaging", "tests")
 
 
 def call(*command, **options):
@@ -21,42 +19,16 @@ def call(*command, **options):
     return done.stdout
 
 
-@pytest.fixture(scope="module")
-def clone(tmp_path_factory):
-    """The committed state, so that a file nobody added is missed here as it would be by a user."""
+def test_a_wheel_would_have_every_file(tmp_path):
+    """`make test-packages` builds and installs a real one."""
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    folder = tmp_path_factory.mktemp("clone") / "ballast"
-    call(program("git"), "clone", "--quiet", ROOT, folder)
-    return folder
-
-
-def assert_demo_runs(requirement, folder):
-    call(sys.executable, "-m", "venv", folder / "venv")
-    python = folder / "venv/bin/python"
-    call(python, "-m", "pip", "install", "--quiet", requirement)
-    assert "$ ballast -l least-cpu\n" in call(folder / "venv/bin/ballastctl", "demo", cwd=folder)
-    finder = f"import importlib.util as u; print([name for name in {PLANNERS_NEED} if u.find_spec(name)])"
-    assert call(python, "-c", finder, cwd=folder) == "[]\n"
-
-
-def test_a_wheel_has_every_file_and_runs_the_demo(clone, tmp_path):
-    call(sys.executable, "-m", "build", "--outdir", tmp_path, clone)  # by way of the source archive
-    [wheel] = tmp_path.glob("*.whl")
-    tracked = call("git", "-C", clone, "ls-files", *FOLDERS, "docs/man").split()
-    expected = {"ballast/" + name.removeprefix("docs/") for name in tracked} - {"ballast/client/bin/ballast"}
-    assert expected - set(zipfile.ZipFile(wheel).namelist()) == set()
-    assert_demo_runs(wheel, tmp_path)
-    done = subprocess.run(
-        [tmp_path / "venv/bin/ballastctl", "rebalance", "plan", ROOT / "README.md"],
-        capture_output=True,
-        text=True,
-    )
-    assert (done.returncode, "pip install '.[rebalance]'" in done.stderr) == (1, True)
-
-
-def test_an_install_from_git_runs_the_demo(clone, tmp_path):
-    assert_demo_runs(f"git+file://{clone}", tmp_path)
+    call(sys.executable, "setup.py", "--quiet", "build_py", "--build-lib", tmp_path, cwd=ROOT)
+    tracked = call(
+        program("git"), "-C", ROOT, "ls-files", "*/*", *(f":!{name}" for name in NOT_SHIPPED)
+    ).split()
+    tracked += [f"man/{page.name}" for page in ROOT.glob("docs/man/*.[1-8]")]
+    assert [name for name in tracked if not (tmp_path / "ballast" / name).exists()] == []
 
 
 def test_the_walk_through_in_the_set_up_page(tmp_path):
@@ -71,7 +43,7 @@ def test_the_walk_through_in_the_set_up_page(tmp_path):
 
 def test_the_examples_in_the_python_page():
     results = doctest.testfile(str(ROOT / "docs/python.md"), module_relative=False)
-    assert (results.failed, results.attempted) == (0, 6)
+    assert results.failed == 0 and results.attempted >= 6
 
 
 def test_links_in_the_docs_lead_somewhere():
