@@ -61,6 +61,8 @@ def _store(report: Report, term: str, text: str) -> None:
         report.numbers[term] = int(text) if text.removeprefix("-").isdigit() else number
     else:
         report.texts[term] = text
+    if term not in report.hooked:
+        report.hooked.append(term)
     for counters in report.devices.values():
         counters.pop(term, None)
 

@@ -50,6 +50,10 @@ USAGE_FIELDS = ("uid", "cpu", "millicpus", "memory")
 # An ended session with the detached work that is credited to it, and the uptime at which it was first listed.
 CREDIT_FIELDS = (*SESSION_FIELDS, "since")
 
+# How `out` begins where the cause is no one's decision, and may pass while the host is silent.
+SHUTTING_DOWN, NO_SSHD = PASSING_OUT = ("it is shutting down", "sshd is not listening")
+AGENT_STOPPED = "its agent was stopped"  # the `out` of older agents as they stop, whatever the host does
+
 
 class ReportError(BallastError):
     """A report that is refused. `cause` is one of a few fixed words, fit for a metric's label."""
@@ -76,6 +80,7 @@ class Report:
     out: str = ""  # why the host takes no logins; empty while it does
     machine: str = ""  # the same under any name, and after a reboot where possible; empty if unknown
     faults: dict[str, str] = field(default_factory=dict)  # what failed -> the cause, in words
+    hooked: list[str] = field(default_factory=list)  # the terms that hooks set
     accounts: list[tuple[int, str, int]] = field(default_factory=list)  # (uid, name, gid) of users present
     usage: list[Sequence[int]] | None = None  # rows of USAGE_FIELDS; None if unknown
     credits: list[Sequence[int]] = field(default_factory=list)  # rows of CREDIT_FIELDS; void without `usage`
@@ -145,6 +150,8 @@ def check_report(report: Report) -> None:
         raise _malformed("a device's counters are not a map")
     _check_numbers([{"time": report.time, "uptime": report.uptime}, report.numbers, *report.devices.values()])
     _check_names(report.texts)
+    _check_list(report.hooked, str, MAX_TERMS, "hooks' terms")
+    _check_names(report.hooked)
     if type(report.faults) is not dict:
         raise _malformed("its faults are not a map")
     _check_count(len(report.faults), MAX_FAULTS, "faults")

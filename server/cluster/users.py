@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ballast.balancer.history import UNTRACKED
 from ballast.balancer.model import EndedSession
+from ballast.balancer.usage import Credit
 from ballast.common.report import MAX_NUMBER, SESSION_FIGURES
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND
@@ -160,6 +161,14 @@ class Sessions(Topic):
                 self.queue(key)
         self._bound()
         self._users.settle()
+
+    def credited(self, credit: Credit) -> None:
+        """Entries merge by their larger figures, so work that every server credits still counts once.
+
+        An entry that is no longer here was folded into a base, or is another server's to send.
+        """
+        if credit.counted is None or session_digest(credit.session) in self._ledger.entries:
+            self.ended(credit.session)
 
     def receive(self, key: str, body: bytes, lasting: bool) -> None:
         if len(body) % ENTRY.size or len(body) > ENTRY.size * validate.MAX_ITEMS:
