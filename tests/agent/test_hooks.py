@@ -36,7 +36,7 @@ def test_any_other_value_is_kept_as_printed(text):
 )
 def test_a_bad_line_costs_only_itself(line):
     report, [warning] = hooked(f"# comment\n{line}\ngood 1")
-    assert report == Report("n1", ["login"], 5, numbers={"cpus": 2, "good": 1})
+    assert report == Report("n1", ["login"], 5, numbers={"cpus": 2, "good": 1}, hooked=["good"])
     assert warning.place.line == 2
 
 
