@@ -6,6 +6,7 @@ import _socket
 
 MAX_HOST = 253  # the longest DNS name
 MAX_NAME = 64
+MAX_USER = 256  # LOGIN_NAME_MAX on Linux
 
 _WORD = frozenset("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_")
 _ALIAS = _WORD | {"-"}
@@ -33,6 +34,11 @@ def is_address(host: str) -> bool:
 
 def is_alias(text: str) -> bool:
     return 0 < len(text) <= MAX_NAME and _ALIAS.issuperset(text)
+
+
+def is_user(text: str) -> bool:
+    """Directories allow nearly anything in an account's name, such as `EXAMPLE\\Ana Silva`."""
+    return 0 < len(text) <= MAX_USER and text.isprintable()
 
 
 def is_term(text: str) -> bool:
