@@ -1,4 +1,4 @@
-"""Connects to the chosen host, or to the next best if it fails, and joins ssh to it."""
+"""Connects to the chosen host, or to the next best if it fails, and joins the user's side to it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import os
 from time import monotonic
 
 from ballast.client import relay
-from ballast.client.choice import HostFinder, NoHostError
-from ballast.client.greeting import Opening
+from ballast.client.choice import HostFinder
+from ballast.client.dialer import SocketDialer
+from ballast.client.failover import Failover
 from ballast.client.network import cause, connect
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
@@ -18,83 +19,87 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-MAX_ATTEMPTS = 32  # a refusal takes no time, so time alone would let a server lead us on for long
+
+class Link:
+    """A connection to a host, and what was read from the user's side before it was made."""
+
+    def __init__(self, host: str, socket: _socket.socket, unsent: bytes = b"", ended: bool = False) -> None:
+        self.host = host
+        self.socket = socket
+        self._unsent = unsent
+        self._ended = ended
+        socket.settimeout(None)
+        try:
+            # ssh sets these only on a socket that it can see as its own.
+            socket.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_NODELAY, 1)
+            socket.setsockopt(_socket.SOL_SOCKET, _socket.SO_KEEPALIVE, 1)
+        except OSError:
+            pass  # macOS refuses them once the host has closed
+
+    def relay(self, source: int, sink: int, buffer_size: int) -> None:
+        relay.relay(self.socket, source, sink, buffer_size, self._unsent, self._ended)
 
 
-class Login:
-    def __init__(self, config: Config, fdpass: bool, tell: Callable[[str], None]) -> None:
-        """Checks all that it can before any server is asked, since an answer becomes the user's last host."""
-        self._config = config
-        self._tell = tell
-        self._channel = relay.require_unix_stdout() if fdpass else None
-        self._program = None if fdpass else config.find(settings.RELAY_PATH)
-        self._port = config.get(settings.RELAY_PORT)
-        self._buffer = config.get(settings.RELAY_BUFFER)
+class Connector:
+    """The settings for reaching hosts. The client and the gate both connect through it."""
+
+    def __init__(self, config: Config) -> None:
+        self.port = config.get(settings.RELAY_PORT)
+        self.buffer_size = config.get(settings.RELAY_BUFFER)
+        self._path = config.path
         self._needs_greeting = config.get(settings.RELAY_BANNER)
-        self._host_timeout = config.get(settings.CONNECT_TIMEOUT)
-        self._total_timeout = config.get(settings.FAILOVER_TIMEOUT)
-        self._opening = Opening(from_stdin=not fdpass)
+        self._connect_timeout = config.get(settings.CONNECT_TIMEOUT)
+        self._failover_timeout = config.get(settings.FAILOVER_TIMEOUT)
 
-    def to_host(self, host: str) -> None:
+    def to_host(self, host: str) -> Link:
         """A host that the user named has no stand-in, so it gets all the time there is and need not greet."""
-        self._run_program(host)
         try:
-            link = connect(host, self._port, monotonic() + self._total_timeout)
+            return Link(host, connect(host, self.port, monotonic() + self._failover_timeout))
         except OSError as error:
-            hint = f"if this name is meant as an alias, add a hosts_X line for it to {self._config.path}"
-            raise BallastError(f"cannot connect to {host} port {self._port}: {cause(error)}", hint) from None
-        self._join(link)
+            hint = f"if this name is meant as an alias, add a hosts_X line for it to {self._path}"
+            raise BallastError(f"cannot connect to {host} port {self.port}: {cause(error)}", hint) from None
 
-    def to_alias(self, chooser: HostFinder) -> None:
-        failed: list[str] = []
-        host = chooser.choose(failed)
-        self._run_program(host)
-        deadline = monotonic() + self._total_timeout
-        while (link := self._try(host, min(deadline, monotonic() + self._host_timeout))) is None:
-            failed.append(host)
-            if monotonic() >= deadline or len(failed) >= MAX_ATTEMPTS:
-                chooser.give_up(failed)
-                raise NoHostError(chooser.alias, f"gave up after {len(failed)} failed")
-            host = chooser.choose(failed)
-            self._tell(f"trying {host}")
-        self._join(link)
-
-    def _try(self, host: str, deadline: float) -> _socket.socket | None:
-        link = None
+    def to_alias(self, finder: HostFinder, source: int | None, tell: Callable[[str], None]) -> Link:
+        dialer = SocketDialer(self.port, self._needs_greeting, source)
         try:
-            link = connect(host, self._port, deadline)
-            if self._needs_greeting:
-                self._opening.await_greeting(link, deadline)
-            return link
-        except OSError as error:
-            if link:
-                link.close()
-            self._tell(f"{host} port {self._port}: {cause(error)}")
-            return None
+            winner = Failover(
+                finder, dialer, self.port, self._connect_timeout, self._failover_timeout, tell
+            ).run()
+            return Link(winner.host, *dialer.take(winner), dialer.opening.ended)
+        finally:
+            dialer.close()
 
-    def _join(self, link: _socket.socket) -> None:
-        link.settimeout(None)
-        # ssh sets these only on a socket that it can see as its own.
-        link.setsockopt(_socket.IPPROTO_TCP, _socket.TCP_NODELAY, 1)
-        link.setsockopt(_socket.SOL_SOCKET, _socket.SO_KEEPALIVE, 1)
-        if self._channel:
-            relay.hand_over(link, self._channel)
-        else:
-            relay.relay(link, self._buffer, self._opening.ended)
 
-    def _run_program(self, host: str) -> None:
-        """Becomes relay_path, if that is set."""
-        if self._program is None:
-            return
-        import signal
+def log_in(config: Config, fdpass: bool, target: HostFinder | str, tell: Callable[[str], None]) -> None:
+    """Joins standard input and output to a host."""
+    # All is checked before any server is asked, since an answer becomes the user's last host.
+    channel = relay.require_unix_stdout() if fdpass else None
+    connector = Connector(config)
+    if not fdpass and (program := config.find(settings.RELAY_PATH)):
+        _become(
+            program, target if isinstance(target, str) else target.choose_untried(), connector.port, config
+        )
+    if isinstance(target, str):
+        link = connector.to_host(target)
+    else:
+        link = connector.to_alias(target, None if fdpass else relay.STDIN, tell)
+    if channel:
+        relay.hand_over(link.socket, channel)
+    else:
+        relay.widen_pipes()
+        link.relay(relay.STDIN, relay.STDOUT, connector.buffer_size)
 
-        command = [self._program] if os.path.exists(self._program) else self._program.split()
-        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the program would inherit that
-        try:
-            os.execvp(command[0], [*command, host, str(self._port)])
-        except OSError as error:
-            raise BallastError(
-                f"cannot run {command[0]}: {cause(error)}",
-                "correct relay_path, or remove it to use the built-in relay",
-                self._config.place(settings.RELAY_PATH),
-            ) from None
+
+def _become(program: str, host: str, port: int, config: Config) -> None:
+    import signal
+
+    command = [program] if os.path.exists(program) else program.split()
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the program would inherit that
+    try:
+        os.execvp(command[0], [*command, host, str(port)])
+    except OSError as error:
+        raise BallastError(
+            f"cannot run {command[0]}: {cause(error)}",
+            "correct relay_path, or remove it to use the built-in relay",
+            config.place(settings.RELAY_PATH),
+        ) from None

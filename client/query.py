@@ -10,23 +10,40 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
 MAX_QUERY = 16384  # the server's limit
-MAX_REPLY = 65536  # Ballast 2.5 can list many hosts
+MAX_REPLY = 65536  # Ballast 2.5 can list many hosts, and so can an avoid list
 MAX_SHOWN = 500
+
+_UNESCAPED = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-")
 
 
 class Unusable(Exception):
-    """This server gave no answer to act on. Another may."""
+    """What this server sent is no reply. Another may do better."""
 
 
 class Query:
-    __slots__ = ("alias", "args", "gid", "last", "uid")
+    __slots__ = ("_options", "alias", "args", "gid", "last", "uid")
 
-    def __init__(self, alias: str, last: bool, uid: int, gid: int, args: Sequence[str]) -> None:
+    def __init__(
+        self,
+        alias: str,
+        last: bool,
+        uid: int,
+        gid: int,
+        args: Sequence[str] = (),
+        user: str = "",
+        logs_in: bool = True,
+    ) -> None:
         self.alias = alias
         self.last = last
         self.uid = uid
         self.gid = gid
         self.args = args
+        self._options = ["avoid=1"]
+        if user:
+            escaped = (chr(byte) if byte in _UNESCAPED else f"%{byte:02X}" for byte in user.encode())
+            self._options.append("user=" + "".join(escaped))
+        if not logs_in:
+            self._options.append("login=0")
         for arg in args:
             if not arg or " " in arg or not arg.isprintable():
                 raise BallastError(
@@ -36,27 +53,45 @@ class Query:
         if len(self.line([])) > MAX_QUERY:
             raise BallastError(f"the arguments make a query of more than {MAX_QUERY} bytes", "shorten them")
 
-    def line(self, failed: Sequence[str], kind: str = "2") -> bytes:
-        """The third field asks for the richer reply, and names failed hosts. Ballast 2.5 ignores it."""
+    def line(self, failed: Sequence[str], mode: str = "2", reached: str = "") -> bytes:
+        """Ballast 2.5 ignores the third field, and 3.0 takes its options for hosts that it does not know."""
         name = self.alias + "-last" if self.last else self.alias
-        caller = ",".join([f"{self.uid}:{self.gid}:{kind}", *failed])
-        line = " ".join([name, caller, *self.args]).encode() + b"\n"
-        return self.line(failed[1:], kind) if failed and len(line) > MAX_QUERY else line
+        words = [f"{self.uid}:{self.gid}:{mode}", *failed, *self._options]
+        if reached:
+            words.append(f"reached={reached}")
+        line = " ".join([name, ",".join(words), *self.args]).encode() + b"\n"
+        return self.line(failed[1:], mode, reached) if failed and len(line) > MAX_QUERY else line
 
 
-def parse_reply(line: bytes) -> tuple[list[str], str]:
-    """The hosts offered, perhaps none, and the notice or reason that is meant for the user."""
+class Reply:
+    """`kind` is "+" (a host), "-" (a refusal), "!" (cannot answer), or "" for Ballast 2.5's list of hosts.
+
+    `hosts` are those offered, or after "!" the names and addresses to avoid. `text` is fit to show.
+    """
+
+    __slots__ = ("hosts", "kind", "text")
+
+    def __init__(self, kind: str, hosts: list[str], text: str = "") -> None:
+        self.kind = kind
+        self.hosts = hosts
+        self.text = printable(text.strip(), MAX_SHOWN)
+
+
+def parse_reply(line: bytes) -> Reply:
     text = line.decode(errors="replace").removesuffix("\r")
-    kind, rest = text[:2], text[2:]
-    if kind == "! ":
-        raise Unusable(printable(rest, MAX_SHOWN))
-    if kind in ("- ", "-"):
-        return [], printable(rest.strip(), MAX_SHOWN)
-    if kind == "+ ":
+    kind, _, rest = text.partition(" ")
+    if kind == "-":
+        return Reply(kind, [], rest)
+    if kind == "!":
+        reason, marker, listed = rest.rpartition("(avoid: ")
+        if not marker:
+            return Reply(kind, [], rest)
+        return Reply(kind, [word for word in listed.removesuffix(")").split() if is_host(word)], reason)
+    if kind == "+":
         host, _, notice = rest.partition(" ")
-        hosts = [host]
+        reply = Reply(kind, [host], notice)
     else:
-        hosts, notice = [word for word in text.split(" ") if word], ""
-    if not all(map(is_host, hosts)):
+        reply = Reply("", [word for word in text.split(" ") if word])
+    if not all(map(is_host, reply.hosts)):
         raise Unusable(f'its reply "{printable(text, 40)}" is not a host name or address')
-    return hosts, printable(notice.strip(), MAX_SHOWN)
+    return reply

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import _socket
 import _thread
-import fcntl
+import mmap
 import os
 import select
 import sys
@@ -13,9 +13,9 @@ from ballast.common.errors import BallastError
 
 STDIN, STDOUT = 0, 1
 LARGEST_BUFFER = 16 << 20
-PIPE_SIZE = (
-    256 << 10
-)  # fewer wake-ups than the default 64 KiB, and little of a user's allowance of pipe pages
+# Fewer wake-ups than the default 64 KiB, and little of a user's allowance of pipe pages.
+PIPE_SIZE = 256 << 10
+F_SETPIPE_SZ, F_GETPIPE_SZ = 1031, 1032  # Linux's; Python names them from 3.10
 
 
 def require_unix_stdout() -> _socket.socket:
@@ -37,32 +37,31 @@ def hand_over(link: _socket.socket, channel: _socket.socket) -> None:
     channel.sendmsg([b"\0"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, descriptor)])
 
 
-def relay(link: _socket.socket, buffer_size: int, input_ended: bool) -> None:
-    """Copies both ways until the host closes. The end of our input is passed on, and ends nothing."""
+def relay(link: _socket.socket, source: int, sink: int, buffer_size: int, unsent: bytes, ended: bool) -> None:
+    """Copies both ways until the host closes. The end of our input is passed on, and ends nothing.
+
+    `unsent` has been read from `source` already, and `ended` says that so has its end.
+    """
     size = min(buffer_size, LARGEST_BUFFER)
-    for pipe in (STDIN, STDOUT):
-        _widen(pipe)
-    if input_ended:
-        end_input(link)
-    else:
+
+    def copy_input() -> None:
         try:
-            _thread.start_new_thread(_copy_input, (link, size))
-        except RuntimeError:
-            raise BallastError(
-                "cannot start the relay's thread", "end some processes, or use --fdpass"
-            ) from None
+            if unsent:
+                link.sendall(unsent)
+            if not ended:
+                _copy(source, link.fileno(), size)
+        except OSError:
+            pass  # what the host has already sent must still be delivered
+        end_input(link)
+
     try:
-        _copy(link.fileno(), STDOUT, size)
+        _thread.start_new_thread(copy_input, ())
+    except RuntimeError:
+        raise BallastError("cannot start the relay's thread", "end some processes, or use --fdpass") from None
+    try:
+        _copy(link.fileno(), sink, size)
     except ConnectionError:
         pass  # one side has gone, and the other says so better than we could
-
-
-def _copy_input(link: _socket.socket, size: int) -> None:
-    try:
-        _copy(STDIN, link.fileno(), size)
-    except OSError:
-        pass  # what the host has already sent must still be delivered
-    end_input(link)
 
 
 def end_input(link: _socket.socket) -> None:
@@ -73,7 +72,9 @@ def end_input(link: _socket.socket) -> None:
 
 
 def _copy(source: int, sink: int, size: int) -> None:
-    buffer = memoryview(bytearray(size))
+    buffer = memoryview(
+        mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    )  # unlike a bytearray, it costs only what is used
     while True:
         try:
             count = os.readv(source, [buffer])
@@ -90,9 +91,14 @@ def _copy(source: int, sink: int, size: int) -> None:
                 select.select([], [sink], [])
 
 
-def _widen(pipe: int) -> None:
-    try:
-        if fcntl.fcntl(pipe, fcntl.F_GETPIPE_SZ) < PIPE_SIZE:
-            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, PIPE_SIZE)
-    except (OSError, AttributeError):
-        pass  # not a pipe, or not Linux
+def widen_pipes() -> None:
+    if sys.platform != "linux":
+        return
+    import fcntl
+
+    for pipe in (STDIN, STDOUT):
+        try:
+            if fcntl.fcntl(pipe, F_GETPIPE_SZ) < PIPE_SIZE:
+                fcntl.fcntl(pipe, F_SETPIPE_SZ, PIPE_SIZE)
+        except OSError:
+            pass  # not a pipe

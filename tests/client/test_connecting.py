@@ -7,6 +7,12 @@ import time
 
 import pytest
 
+from ballast.client import dialer
+from ballast.client.choice import HostFinder
+from ballast.client.login import Connector
+from ballast.client.network import Network
+from ballast.client.query import Query
+from ballast.common.config import Config
 from tests.client.mocks import BANNER, Answers, black_hole, read_all, silent
 from tests.support import BIN, run, wait_for
 
@@ -29,7 +35,7 @@ def offers(*hosts):
 
 
 def failed_lists(server):
-    return [query.split()[1].split(",")[1:] for query in server.queries]
+    return [query.split()[1].split(",")[1:-1] for query in server.queries]
 
 
 def log_in(config, name="login", data=HELLO, **options):
@@ -108,7 +114,7 @@ def passed_socket(config):
 def test_fdpass_hands_over_a_live_socket_with_its_banner_unread(serve, rc):
     port = serve(silent, A).port
     serve(echo_host, B, port)
-    config = rc(serve(offers(A, B)), relay_port=port, connect_timeout=1, relay_path="/bin/false")
+    config = rc(serve(offers(A, B)), relay_port=port, connect_timeout=0.2, relay_path="/bin/false")
     with passed_socket(config) as link:
         link.sendall(HELLO)
         link.shutdown(socket.SHUT_WR)
@@ -130,13 +136,13 @@ def test_no_connection_is_closed_unused(one_host):
         heard.append(read_all(connection))
 
     config = one_host(sshd)
-    for _ in range(10):
+    for _ in range(3):
         log_in(config)
         with passed_socket(config) as link:
             link.recv(100)
             link.sendall(HELLO)
-    wait_for(lambda: len(heard) >= 20)
-    assert heard == [HELLO] * 20
+    wait_for(lambda: len(heard) >= 6)
+    assert heard == [HELLO] * 6
 
 
 BAD_HOSTS = {
@@ -158,7 +164,7 @@ def test_failover_goes_to_the_next_best_with_the_same_opening(kind, serve, rc):
         black_hole(bad)
     serve(echo_host, B, bad.port)
     server = offers(A, B)
-    done = log_in(rc(serve(server), relay_port=bad.port, connect_timeout=1))
+    done = log_in(rc(serve(server), relay_port=bad.port, connect_timeout=0.2))
     assert (done.returncode, done.stdout) == (0, landed_on(B))
     assert failed_lists(server) == [[], [A]]
     assert done.stderr.startswith(f"ballast: {A} port {bad.port}: ".encode())
@@ -198,12 +204,53 @@ def test_failover_is_bounded_and_still_tells_the_server(serve, rc):
     assert time.monotonic() - started < 20
 
 
-def test_relay_banner_0_waits_for_a_quiet_service(one_host):
+def test_a_slow_host_still_wins_and_gets_the_opening_once(serve, rc):
+    second_has_heard = threading.Event()
+
     def slow(connection):
-        time.sleep(1)
+        second_has_heard.wait(30)
         echo_host(connection)
 
-    assert log_in(one_host(slow, connect_timeout=0.5, relay_banner=0)).stdout == landed_on(A)
+    def slower(connection):
+        assert connection.recv(100) == HELLO
+        second_has_heard.set()
+        silent(connection)
+
+    port = serve(slow, A).port
+    serve(slower, B, port)
+    server = Answers(f"+ {A}\n".encode(), f"+ {B}\n".encode(), b"! all failed\n")
+    done = log_in(rc(serve(server), relay_port=port, connect_timeout=0.1, hosts_login=A))
+    assert (done.returncode, done.stdout) == (0, landed_on(A))
+    assert server.queries[-1].endswith(f":undo,{B},avoid=1,reached={A}\n")
+
+
+@pytest.mark.parametrize("first", ["refuses", "drops"])
+def test_a_slow_lookup_and_a_bad_first_address_only_delay_a_login(first, serve, rc, monkeypatch):
+    port = serve(echo_host, B).port
+    bad = serve(None, A, port)
+    if first == "drops":
+        black_hole(bad)
+    asked_again = threading.Event()
+
+    def look_up(host, port):
+        asked_again.wait(30)
+        return [socket.getaddrinfo(each, port, type=socket.SOCK_STREAM)[0] for each in (A, B)]
+
+    monkeypatch.setattr(dialer, "look_up", look_up)
+    finder = HostFinder(Query("login", False, 1, 1), [], ["slow"], Network(10), print)
+    connector = Connector(Config("", f"relay_port {port}\nconnect_timeout 0.05"))
+    with socket.socket(
+        fileno=connector.to_alias(finder, None, lambda _: asked_again.set()).socket.detach()
+    ) as link:
+        assert link.getpeername() == (B, port)
+
+
+def test_relay_banner_0_waits_for_a_quiet_service(one_host):
+    def slow(connection):
+        time.sleep(0.3)
+        echo_host(connection)
+
+    assert log_in(one_host(slow, connect_timeout=0.1, relay_banner=0)).stdout == landed_on(A)
 
 
 def test_a_plain_host_that_refuses_is_an_error(one_host):

@@ -5,7 +5,7 @@ import re
 from ballast.agent import hooks
 from ballast.balancer import last_hosts, pending
 from ballast.balancer.model import MAX_REASON
-from ballast.client import login
+from ballast.client import failover
 from ballast.client import query as client_query
 from ballast.common import names, report
 from ballast.common.settings import server as settings
@@ -58,7 +58,7 @@ LIMITS = {
     "A drain's reason": MAX_REASON,
     "A hook's output": hooks.MAX_OUTPUT,
     "A server's reply to the client": client_query.MAX_REPLY,
-    "Hosts tried in one login": login.MAX_ATTEMPTS,
+    "Hosts tried in one login": failover.MAX_ATTEMPTS,
 }
 
 
