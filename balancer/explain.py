@@ -87,13 +87,13 @@ def _explain(balancer: Balancer, chooser: Chooser, request: Request, now: float,
 
 def _details(balancer: Balancer, chooser: Chooser, request: Request, host: Host) -> Json:
     def written(node: Node) -> str:
-        return " ".join(chooser.rule.policy.text[node.start : node.end].split())
+        return node.written
 
     path = chooser.program.path(host.row)
     terms: Json = {}
     missing = []
     for leaf in path.leaves:
-        name = leaf.name if leaf.op == "term" else written(leaf)
+        name = leaf.name or written(leaf)
         if name in terms:
             continue
         value: object = chooser.program.value_of(leaf, host.row)

@@ -16,7 +16,7 @@ from bisect import bisect_left
 
 cdef extern from "kernels.h":
     cpdef enum Kernel:
-        ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, NEGATE, ABS, NOT,
+        ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, NEGATE, ABS, NOT, INT, SQRT, LOG, EXP, MIN, MAX,
         LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, COMPARE, SELECT,
         HIGH, LOW, BIT_AND, BIT_OR, BIT_XOR, SHIFT_HIGH, SHIFT_LOW
     const int64_t LAST_RESORT, UNAVAILABLE
@@ -39,7 +39,8 @@ cpdef enum Level:
 
 cpdef enum Op:
     CONSTANT  # data: the value
-    INPUT  # data: its position among the request's values
+    INPUT  # data: its position among the request's values, of which None counts as 1
+    GIVEN  # whether that value is other than None
     COLUMN  # data: an array, for hosts or for sessions
     TEXT_COLUMN  # a's numbers, except where data, a dict by row, has text
     SPARSE  # zero, except where a, a dict by row, has a number
@@ -82,7 +83,7 @@ cdef class Instruction:
     def __init__(self, Op op, Level level, bint boxed, data, Instruction a=None, Instruction b=None,
                  Instruction c=None):
         self.op, self.level, self.boxed, self.data, self.a, self.b, self.c = op, level, boxed, data, a, b, c
-        self.code = data if op == KERNEL or op == INPUT else 0
+        self.code = data if op == KERNEL or op == INPUT or op == GIVEN else 0
         if op == CACHE or op == SPARSE:
             self.kept, self.seen = [] if boxed else array("d"), array("I")
 
@@ -197,8 +198,12 @@ cdef class Machine:
         elif step.op == RANDOM:
             for i in range(span.n):
                 out[i] = <int>(1 + ((mix(self.seed + 0x9e3779b97f4a7c15ULL * (span.first + i + 1)) >> 32) * 100 >> 32))
+        elif step.op == GIVEN:
+            out[0] = self.inputs[step.code] is not None
         elif step.op == CONSTANT or step.op == INPUT:
             value = step.data if step.op == CONSTANT else self.inputs[step.code]
+            if value is None:
+                value = 1.0
             if step.boxed:
                 step.objects = [value]
             else:

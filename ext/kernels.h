@@ -14,13 +14,15 @@
 #endif
 
 enum Kernel {
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, NEGATE, ABS, NOT,
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, MODULO, POWER, NEGATE, ABS, NOT, INT, SQRT, LOG, EXP, MIN, MAX,
     LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, COMPARE, SELECT,
     HIGH, LOW, BIT_AND, BIT_OR, BIT_XOR, SHIFT_HIGH, SHIFT_LOW
 };
 
 #define DIVISION_BY_ZERO 0x7ff8000000000001
 #define MODULUS_ZERO 0x7ff8000000000002
+#define NEGATIVE_ROOT 0x7ff8000000000006
+#define BAD_LOGARITHM 0x7ff8000000000007
 #define LAST_RESORT 0x7ff0000000000001 /* just above the bits of infinity */
 #define UNAVAILABLE INT64_MAX
 #define TWO_TO_64 18446744073709551616.0
@@ -80,6 +82,12 @@ VECTORISED static void compute(int kernel, double *restrict out, const double *r
     case NEGATE: EACH(-x);
     case ABS: EACH(fabs(x));
     case NOT: GUARDED(x == 0 ? 1.0 : 0.0);
+    case INT: EACH(trunc(x));
+    case SQRT: EACH(x < 0 ? from_bits(NEGATIVE_ROOT) : sqrt(x));
+    case LOG: GUARDED(x <= 0 ? from_bits(BAD_LOGARITHM) : log(x));
+    case EXP: GUARDED(exp(x));
+    case MIN: GUARDED(y < x ? y : x);
+    case MAX: GUARDED(y < x ? x : y);
     case LESS: GUARDED(x < y ? 1.0 : 0.0);
     case LESS_EQUAL: GUARDED(x <= y ? 1.0 : 0.0);
     case EQUAL: GUARDED(x == y ? 1.0 : 0.0);

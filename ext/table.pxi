@@ -3,6 +3,7 @@
 cdef enum:
     FIGURES = 10  # in a session's row, after its id and uid
     AVERAGES = FIGURES + 1  # for each user: the figures, then the count of sessions
+    KNOWN = 2 * AVERAGES  # the user column, after the averages and their ranks, that is 1 if there is history
     # Session columns: the figures, then these.
     ID = FIGURES
     PEAK_MEM
@@ -38,6 +39,7 @@ cdef class Table:
 
     cdef readonly int rows, users
     cdef readonly array until  # a host is a candidate up to this time
+    cdef readonly array missers  # users whose picks of the host never became sessions
     cdef array version  # rises when anything about a row changes
     cdef array start, count, room
     cdef dict host_columns
@@ -53,13 +55,13 @@ cdef class Table:
     cdef bint ranks_moved
 
     def __init__(self):
-        self.until = array("d")
+        self.until, self.missers = array("d"), array("d")
         self.version, self.start, self.count, self.room = array("I"), array("i"), array("i"), array("i")
         self.host_columns = {}
         self.session_columns = [array("d") for _ in range(OWN_COLUMNS)]
         self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
-        self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES
-        self.copies = [None] * (2 * AVERAGES)
+        self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES + [array("d")]
+        self.copies = [None] * (KNOWN + 1)
         self.first_slot, self.copied = array("i"), array("i")
 
     cdef inline int touch(self, int row) except -1:
@@ -70,6 +72,7 @@ cdef class Table:
     def add_rows(self, int count):
         self.rows += count
         grow(self.until, self.rows, -INFINITY)
+        grow(self.missers, self.rows, 0)
         grow(self.version, self.rows, 1)
         grow(self.start, self.rows, self.slots)
         grow(self.count, self.rows, 0)
@@ -95,12 +98,17 @@ cdef class Table:
             elif whole:
                 doubles(column)[row] = 1
 
+    def set_missers(self, int row, double count):
+        self.touch(row)
+        doubles(self.missers)[row] = count
+
     def add_user(self):
         self.users += 1
         self.first_slot.append(-1)
         for column in self.user_columns:
             if column is not None:
                 column.append(NAN)
+        self.user_columns[KNOWN][-1] = 0
         return self.users - 1
 
     def set_user(self, int user, averages):
@@ -119,6 +127,7 @@ cdef class Table:
                 rank = rerank(doubles(ranks), column, before, after, self.users)
                 doubles(ranks)[user] = rank if after == after else NAN
                 self.ranks_moved |= self.copies[AVERAGES + figure] is not None
+        doubles(self.user_columns[KNOWN])[user] = after == after
         slot = ints(self.first_slot)[user]
         while slot >= 0:
             self.copy_user(slot)
@@ -146,6 +155,10 @@ cdef class Table:
             self.copied.append(number)
             self.copy_column(number)
         return self.copies[number]
+
+    def session_presence(self, int number):
+        """1 for each session that has a value in that column, or None if all have."""
+        return self.session_column(FIGURES + KNOWN) if number >= FIGURES else None
 
     cdef inline void copy_user(self, int slot):
         cdef int number, user = ints(self.user)[slot]

@@ -10,7 +10,10 @@ from ballast.policy.catalogue import Scope
 from ballast.policy.tree import FOLDS, Node
 
 BIT_OPERATORS = frozenset(["&", "|", "^", "~", "<<", ">>"])
-TESTS = frozenset(["<", ">", "<=", ">=", "==", "!=", "lt", "gt", "le", "ge", "eq", "ne", "=~", "!~", "!"])
+NUMBER_TESTS = frozenset(["<", ">", "<=", ">=", "==", "!="])
+TEXT_TESTS = frozenset(["lt", "gt", "le", "ge", "eq", "ne"])
+TESTS = NUMBER_TESTS | TEXT_TESTS | {"=~", "!~", "!", "has", "member"}
+EXTREMES = frozenset(["min", "max"])
 CHOICES = frozenset(["?:", "&&", "||"])
 
 _LEVELS = {
@@ -35,7 +38,7 @@ def analyse(
     facts: dict[Node, Facts],
     shapes: dict[object, int],
 ) -> Facts:
-    """Fills `facts` for the whole tree. `describe` gives a term's scope, and whether it may be text."""
+    """Fills `facts` for the whole of a lowered tree. `describe` gives a term's scope, and whether it may be text."""
     if node in facts:
         return facts[node]
     operands = [analyse(operand, describe, facts, shapes) for operand in node.operands]
@@ -45,11 +48,15 @@ def analyse(
     if node.op == "term":
         scope, may_be_text = describe(node.name)
         level, varies = _LEVELS[scope], scope in (Scope.REQUEST, Scope.PICK)
+    elif node.op == "hook":
+        level, may_be_text = Level.HOST, True
+    elif node.op == "member":
+        varies = True
     elif node.op == "literal":
         may_be_text = isinstance(node.value, str)
     elif node.op in FOLDS:
         level = Level.HOST
-    elif node.op in CHOICES or node.op == "neg":
+    elif node.op in CHOICES or node.op in EXTREMES or node.op == "neg":
         may_be_text = any(operand.may_be_text for operand in operands[-2:])
     written = (node.op, repr(node.value), *[operand.shape for operand in operands])
     facts[node] = Facts(level, varies, may_be_text, shapes.setdefault(written, len(shapes)))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ballast.common.report import SESSION_FIGURES
+from ballast.policy.recommended import PARTS
 
 
 class Scope(Enum):
@@ -24,6 +25,9 @@ class Term:
     unit: str
     meaning: str
     group: str
+    # A site's hook may have used the name before Ballast did, so on a host that reports it the hook's term wins.
+    yields: bool = False
+    definition: str = ""  # in the language, for a term that follows from others
 
     @property
     def is_text(self) -> bool:
@@ -147,8 +151,48 @@ _REQUEST = [
     ("arg0", "text", "The first argument after the alias; then `arg1`, `arg2` and so on"),
     ("client_ip", "text", "The address that the query came from"),
     ("user_uid", "number", "The uid that the query claims; -1 where there is none, as in DNS"),
-    ("user_gid", "number", "The primary gid that it claims, or -1. Supplementary groups do not count"),
+    ("user_gid", "number", "The primary gid that it claims, or -1. For other groups, use `member()`"),
     ("users", "count", "Users who have ended a session"),
+]
+
+NO_VALUE = "nothing"  # in a built-in definition
+
+PAGE = 4096  # bytes in a page of a term, whatever the host's own page size
+
+# Each is another term times a factor.
+_BYTES = [
+    ("ram_total_bytes", Scope.HOST, "ram_total", "1K", "All memory"),
+    ("ram_used_bytes", Scope.HOST, "mem", "1", "Memory in use: the total less what is available"),
+    (
+        "ram_available_bytes",
+        Scope.HOST,
+        "ram_available",
+        "1K",
+        "Memory that programs can have without swapping",
+    ),
+    ("ram_free_bytes", Scope.HOST, "ram_free", "1K", "Memory that holds nothing, not even caches"),
+    ("swap_total_bytes", Scope.HOST, "swap_total", "1K", "All swap space"),
+    ("swap_used_bytes", Scope.HOST, "swap", "1K", "Swap space in use"),
+    ("swap_free_bytes", Scope.HOST, "swap_free", "1K", "Swap space that is free"),
+    ("pending_ram_bytes", Scope.HOST, "pending_ram", "4K", "The usual memory of the logins on their way"),
+    ("user_ram_bytes", Scope.REQUEST, "user_ram", "4K", "The invoking user's average peak memory"),
+    ("user_i_ram_bytes", Scope.SESSION, "user_i_ram", "4K", "In `sum()`: the same, of the session's user"),
+    ("session_i_ram_bytes", Scope.SESSION, "session_i_ram", "4K", "In `sum()`: the session's memory now"),
+]
+IN_BYTES = {source: name for name, _, source, _, _ in _BYTES}
+
+_YIELDING_CHOICE = [
+    ("user_host_pending", "The invoking user's share of `pending`"),
+    ("user_host_misses", "The user's recent picks of the host that never became sessions"),
+    ("other_host_misses", "Other users with such a pick, since the host last let anybody in"),
+]
+
+_YIELDING_REQUEST = [
+    ("user_name", "text", "The user's name"),
+    ("user_pool_sessions", "count", "The user's sessions on all of the alias's hosts"),
+    ("user_pool_pending", "count", "The user's picks of those hosts that reports do not yet reflect"),
+    ("hour", "0 to 23", "The hour, in the server's time zone"),
+    ("weekday", "0 to 6", "The day, in the server's time zone: 0 is Sunday and 6 is Saturday"),
 ]
 
 
@@ -162,6 +206,9 @@ def _user_terms(prefix: str, scope: Scope, who: str, group: str) -> Iterator[Ter
 
 
 def _all_terms() -> Iterator[Term]:
+    for name, scope, source, factor, meaning in _BYTES:
+        definition = f"defined({source}) ? {source} * {factor} : {NO_VALUE}"
+        yield Term(name, scope, "bytes", meaning, "Memory in bytes", yields=True, definition=definition)
     for group in {**_GAUGES, **_COUNTERS}:
         for name, unit, meaning in _GAUGES.get(group, []):
             yield Term(name, Scope.HOST, unit, meaning, group)
@@ -169,8 +216,16 @@ def _all_terms() -> Iterator[Term]:
             yield Term(name, Scope.HOST, f"{unit} a minute", meaning, group)
     for name, scope, unit, meaning in _CHOICE:
         yield Term(name, scope, unit, meaning, "Spreading and returning")
+    for name, meaning in _YIELDING_CHOICE:
+        yield Term(name, Scope.PICK, "count", meaning, "Spreading and returning", yields=True)
     for name, unit, meaning in _REQUEST:
         yield Term(name, Scope.REQUEST, unit, meaning, "Request")
+    for name, unit, meaning in _YIELDING_REQUEST:
+        yield Term(name, Scope.REQUEST, unit, meaning, "Request", yields=True)
+    for name, (unit, meaning, definition) in PARTS.items():
+        yield Term(
+            name, Scope.PICK, unit, meaning, "The recommended policy", yields=True, definition=definition
+        )
     yield from _user_terms("user_", Scope.REQUEST, "the invoking user", "Invoking user")
     inside = "Inside sum() and product()"
     for figure, (unit, what) in _FIGURES.items():
@@ -183,6 +238,7 @@ def _all_terms() -> Iterator[Term]:
 
 
 TERMS = {term.name: term for term in _all_terms()}
+YIELDING = frozenset(name for name, term in TERMS.items() if term.yields)
 
 _ARGUMENT = re.compile(r"arg(0|[1-9][0-9]{0,5})")
 

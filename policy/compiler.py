@@ -1,4 +1,4 @@
-"""Tree to instructions for the evaluator.
+"""A lowered tree to instructions for the evaluator.
 
 A Perl value is text or a number as its use demands, so each node is compiled in the form that its parent
 needs. Only text operators need the OBJECT form; everything else stays in columns of doubles.
@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 
 from ballast.ext.evaluator import Instruction, Kernel, Level, Op
 from ballast.policy import patterns, perl
-from ballast.policy.analysis import BIT_OPERATORS, CHOICES, TESTS, Facts, analyse
+from ballast.policy.analysis import BIT_OPERATORS, CHOICES, EXTREMES, TESTS, Facts, analyse
 from ballast.policy.catalogue import SESSION_TERMS, Scope
 from ballast.policy.table import Table
 from ballast.policy.tree import FOLDS, Node, descend
 
 TURN = "(turn)"  # the request input that counts turns of round_robin; no term can have this name
+GROUPS = "user_groups"  # the input behind member()
+AMONG_MISSERS = "user_among_missers"  # the input that turns the table's `missers` into other_host_misses
 MAX_SESSION_CACHES = 6  # for each policy; one takes 8 bytes for every session of every host
 
 
@@ -53,6 +55,12 @@ _KERNELS = {
     "**": Kernel.POWER,
     "neg": Kernel.NEGATE,
     "abs": Kernel.ABS,
+    "int": Kernel.INT,
+    "sqrt": Kernel.SQRT,
+    "log": Kernel.LOG,
+    "exp": Kernel.EXP,
+    "min": Kernel.MIN,
+    "max": Kernel.MAX,
     "<": Kernel.LESS,
     "<=": Kernel.LESS_EQUAL,
     "==": Kernel.EQUAL,
@@ -67,24 +75,31 @@ _HOST_LIST = [("literal", "(?^:^|,)"), ("term", "host"), ("literal", "(?^:,|$)")
 
 class Compiler:
     def __init__(
-        self, root: Node, table: Table, describe: Callable[[str], tuple[Scope, bool]], named_hosts: bool
+        self,
+        root: Node,
+        table: Table,
+        describe: Callable[[str], tuple[Scope, bool]],
+        named_hosts: bool,
+        inputs: list[str],
+        turns: array[float],
     ) -> None:
         self.table = table
         self.describe = describe
         self.named_hosts = named_hosts  # every row's `host` is in table.names
         self.facts: dict[Node, Facts] = {}
-        self.inputs: list[str] = []
+        self.inputs = inputs
         self.budget = patterns.Budget()
-        self.turns = array("d")  # for each row, the turn at which round_robin last chose it
+        self.turns = turns  # for each row, the turn at which round_robin last chose it
         self._done: dict[tuple[int, Form, Context], Instruction] = {}
         self._session_caches = 0
-        outer_folds = [node for node in descend(root, into_folds=False) if node.op in FOLDS]
+        outer_folds = [node for node in descend(root, skip=FOLDS) if node.op in FOLDS]
         self._nests_folds = any(
             node.op in FOLDS for fold in outer_folds for node in descend(fold.operands[0])
         )
-        analyse(root, describe, self.facts, {})
+        self._shapes: dict[object, int] = {}
 
     def for_hosts(self, node: Node, form: Form, cached: bool = True) -> Instruction:
+        analyse(node, self.describe, self.facts, self._shapes)
         context = Context() if cached else Context(cache="none")
         return _raised(self.emit(node, form, context), Level.HOST)
 
@@ -111,7 +126,7 @@ class Compiler:
 
     def _worth_caching(self, node: Node, form: Form) -> bool:
         facts = self.facts[node]
-        if facts.varies or (node.op, form) == ("term", Form.NUMBER):
+        if facts.varies or (node.op in ("term", "hook", "has") and form is Form.NUMBER):
             return False
         if facts.level == Level.SESSION:
             return form is Form.NUMBER and self._session_caches < MAX_SESSION_CACHES
@@ -125,12 +140,12 @@ class Compiler:
             return _apply(compile_pattern, self.emit(node, Form.OBJECT, context))
         if node.op == "literal":
             return _constant(node.value if form is Form.OBJECT else _FROM_OBJECT[form](node.value), form)
-        if node.op in CHOICES:
+        if node.op in CHOICES or (node.op in EXTREMES and form is not Form.NUMBER):
             return self._choice(node, form, context)
         if node.op in BIT_OPERATORS:
             return self._bits(node, form, context)
         if form is Form.NUMBER and node.op != ".":
-            return self._term(node.name) if node.op == "term" else self._number(node, context)
+            return self._number(node, context)
         if facts.may_be_text:
             if form is Form.OBJECT:
                 return self._text(node, context)
@@ -142,9 +157,14 @@ class Compiler:
 
     def _choice(self, node: Node, form: Form, context: Context) -> Instruction:
         first, last = node.operands[0], node.operands[-1]
-        yes, no = {"&&": (last, first), "||": (first, last), "?:": (node.operands[1], last)}[node.op]
+        yes, no = (last, first) if node.op in ("&&", "min") else (node.operands[-2], last)
         level = self.facts[node].level
-        test = self.emit(first, Form.TRUTH, context)
+        if node.op in EXTREMES:  # as in List::Util, the result is the operand itself, text and all
+            test = _operator(
+                "<", self.emit(last, Form.NUMBER, context), self.emit(first, Form.NUMBER, context)
+            )
+        else:
+            test = self.emit(first, Form.TRUTH, context)
         return Instruction(
             Op.BRANCH,
             level,
@@ -175,6 +195,13 @@ class Compiler:
         )
 
     def _number(self, node: Node, context: Context) -> Instruction:
+        if node.op in ("term", "hook"):
+            return self._term(node)
+        if node.op == "has":
+            return self._has(node.operands[0])
+        if node.op == "member":
+            group = self.emit(node.operands[0], Form.OBJECT, context)
+            return _step(Op.UNBOX, None, _apply(perl.is_member, group, self._input(GROUPS, boxed=True)))
         if node.op in FOLDS:
             each = _raised(
                 self.emit(node.operands[0], Form.NUMBER, context._replace(fold=node)), Level.SESSION
@@ -223,7 +250,7 @@ class Compiler:
         return Instruction(Op.SPARSE, Level.HOST, False, None, rows)
 
     def _text(self, node: Node, context: Context) -> Instruction:
-        if node.op != "term":
+        if node.op not in ("term", "hook"):
             operands = [self.emit(operand, Form.OBJECT, context) for operand in node.operands]
             return _apply(perl.concatenate if node.op == "." else perl.negate, *operands)
         if self.facts[node].level == Level.REQUEST:
@@ -231,8 +258,24 @@ class Compiler:
         texts = self.table.columns_of(node.name)[1]
         return _step(Op.TEXT_COLUMN, texts, self.emit(node, Form.NUMBER, context), boxed=True)
 
-    def _term(self, name: str) -> Instruction:
-        scope, may_be_text = self.describe(name)
+    def _describe(self, node: Node) -> tuple[Scope, bool]:
+        return (Scope.HOST, True) if node.op == "hook" else self.describe(node.name)
+
+    def _has(self, node: Node) -> Instruction:
+        scope = self._describe(node)[0]
+        if scope is Scope.SESSION:
+            present = self.table.session_presence(SESSION_TERMS.index(node.name))
+            return (
+                _raised(_constant(1.0), Level.SESSION) if present is None else _column(present, Level.SESSION)
+            )
+        if scope is Scope.HOST:
+            return _column(self.table.presence_of(node.name), Level.HOST)
+        if scope is Scope.REQUEST:
+            return Instruction(Op.GIVEN, Level.REQUEST, False, self.inputs.index(node.name))
+        return _raised(_constant(1.0), Level.HOST)
+
+    def _term(self, node: Node) -> Instruction:
+        name, (scope, may_be_text) = node.name, self._describe(node)
         if scope is Scope.SESSION:
             return _column(self.table.session_column(SESSION_TERMS.index(name)), Level.SESSION)
         if scope is Scope.HOST:
@@ -246,12 +289,29 @@ class Compiler:
         if name == "round_robin":
             waited = _operator("-", self._input(TURN, boxed=False), _column(self.turns, Level.HOST))
             return _operator("/", _constant(1.0), waited)
+        if name == "other_host_misses":
+            return _operator("-", _column(self.table.missers, Level.HOST), self._sparse(AMONG_MISSERS))
+        return self._sparse(name)
+
+    def _sparse(self, name: str) -> Instruction:
         return Instruction(Op.SPARSE, Level.HOST, False, None, self._input(name, boxed=True))
 
     def _input(self, name: str, boxed: bool) -> Instruction:
-        if name not in self.inputs:
-            self.inputs.append(name)
         return Instruction(Op.INPUT, Level.REQUEST, boxed, self.inputs.index(name))
+
+
+def inputs_of(root: Node, describe: Callable[[str], tuple[Scope, bool]]) -> list[str]:
+    """The values that a request must bring for any part of this tree."""
+    special = {"round_robin": TURN, "other_host_misses": AMONG_MISSERS}
+    names = []
+    for node in descend(root):
+        if node.op == "member":
+            names.append(GROUPS)
+        elif node.op == "term" and (scope := describe(node.name)[0]) is Scope.REQUEST:
+            names.append(node.name)
+        elif node.op == "term" and scope is Scope.PICK and node.name != "random":
+            names.append(special.get(node.name, node.name))
+    return list(dict.fromkeys(names))
 
 
 def _raised(step: Instruction, level: Level) -> Instruction:

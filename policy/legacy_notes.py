@@ -17,13 +17,10 @@ def notes_for(policy: Policy) -> list[Diagnostic]:
     """One note for each kind of difference, at the first place that it affects."""
     first: dict[str, Node] = {}
     with room_to_recurse():
-        for node in descend(policy.tree):
+        for node in descend(policy.tree, skip=("named", "derived")):
             for place, message in _differences(node):
                 first.setdefault(message, place)
-    return [
-        Diagnostic("note", message, _HINT, policy.locate(node.start, node.end - node.start))
-        for message, node in first.items()
-    ]
+    return [Diagnostic("note", message, _HINT, node.place) for message, node in first.items()]
 
 
 def _differences(node: Node) -> Iterator[tuple[Node, str]]:

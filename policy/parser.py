@@ -10,9 +10,25 @@ from typing import Any
 from lark import Lark, Token, Tree, UnexpectedInput
 
 from ballast.common.errors import did_you_mean
-from ballast.policy.tree import FOLDS, MAX_DEPTH, MAX_LENGTH, MAX_TOKENS, Locate, Node, PolicyError
+from ballast.policy.tree import FOLDS, MAX_DEPTH, MAX_LENGTH, MAX_TOKENS, Node, PolicyError, Source
 
-_FUNCTIONS = ("abs", *FOLDS)
+SIZES = {suffix: 1024.0**power for power, suffix in enumerate("KMGTP", 1)}
+RESERVED = (
+    "abs",
+    *FOLDS,
+    "eq",
+    "ne",
+    "lt",
+    "gt",
+    "le",
+    "ge",
+    "cmp",
+    "q",
+    "qr",
+)  # no term can have these names
+
+_FUNCTIONS = ("abs", "defined", "exp", "int", "log", "max", "member", "min", "sqrt", *FOLDS)
+_SYMBOLS = {"and": "&&", "or": "||", "not": "!", "-": "neg"}
 _QUOTE_OPENING = re.compile(r"\bqr?\s*\(")
 _ROUGH_TOKEN = re.compile(r"[\w.]+|[<>=!&|*~]{1,3}|\S")
 _SHORTEN = "shorten it, or have a load_hook compute a part and report it as a term"
@@ -22,13 +38,12 @@ _HINTS = [
     (r"[\"'“”‘’]", "write text as q(text)"),  # noqa: RUF001
     (r"[$@]\w*", "write a term as its bare name, such as cpu"),
     (r"=(?![=~])", "compare numbers with == and text with eq"),
-    (r"and\b", "write && for and"),
-    (r"or\b|//", "write || for or"),
+    (r"//", "a term is missing before it; write a comment with #"),
     (r"qr?\b", "q and qr take parentheses only: q(text), qr(pattern)"),
     (r"/(?!/)", "a value is missing here; write a pattern as qr(pattern)"),
     (r"--|\+\+", "put a space between the two signs"),
     (r"<=>|cmp\b|==|!=|eq\b|ne\b", "a value is missing here, or <=> or cmp needs parentheses around it"),
-    (r",", "a function takes one expression, and a decimal point is a dot"),
+    (r",", "only min() and max() take a list, and a decimal point is a dot"),
     (r"[;`{}\[\]]", "a policy is one expression; it has no statements, blocks or commands"),
     (r"\\", "a backslash continues a line only at its very end"),
     (r"\)", "a value is missing before it, or it closes nothing"),
@@ -44,17 +59,32 @@ def _lark() -> Lark:
     return Lark(files("ballast.policy").joinpath("grammar.lark").read_text(), parser="lalr")
 
 
-def parse(text: str, locate: Locate) -> Node:
-    return _Parser(text, locate).parse()
+def parse(source: Source) -> Node:
+    return _Parser(source).parse()
 
 
 class _Parser:
-    def __init__(self, text: str, locate: Locate) -> None:
-        self.text = text
-        self.locate = locate
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.text = source.text
+        self.open_ended: set[Node] = (
+            set()
+        )  # nodes whose word operator would, in Perl, take in a following comma
 
     def error(self, message: str, hint: str, start: int, end: int) -> PolicyError:
-        return PolicyError(message, hint, self.locate(start, end - start))
+        return PolicyError(message, hint, self.source.locate(start, end - start))
+
+    def node(self, op: str, start: int, end: int, *operands: Node) -> Node:
+        node = Node(op, self.source, start, end, operands)
+        if operands and operands[-1].end == end and self.is_open_ended(operands[-1]):
+            self.open_ended.add(node)
+        return node
+
+    def leaf(self, op: str, token: Token, value: str | float | int) -> Node:
+        return Node(op, self.source, *_span(token), value=value)
+
+    def is_open_ended(self, node: Node) -> bool:
+        return node in self.open_ended and not node.grouped
 
     def parse(self) -> Node:
         if len(self.text) > MAX_LENGTH:
@@ -98,8 +128,12 @@ class _Parser:
         start = fault.pos_in_stream or 0
         rest = self.text[start:]
         found, hint = next((match[0], hint) for form, hint in _HINTS if (match := re.match(form, rest, re.S)))
-        if re.search(r"\bnot\s*$", blanked[:start]):
-            hint = "write ! for not"
+        before = re.search(r"[\w.]*\s*$", blanked[max(start - 80, 0) : start])
+        previous = before[0] if before else ""
+        if previous.strip() in _FUNCTIONS and found[0].isalnum():
+            hint = f"write {previous.strip()}({found})"
+        elif re.fullmatch(r"[\d._]+\s*", previous) and re.fullmatch(r"[kmgtp](i?b)?", found, re.I):
+            hint = f"write a size as {previous.strip().lstrip('0')}{found[0].upper()}"
         return self.error(f'unexpected "{found}"', hint, start, start + len(found))
 
     def early_end(self, blanked: str) -> PolicyError:
@@ -140,39 +174,59 @@ class _Parser:
             value = float(value) if value < 2**1023 else float("inf")
         elif isinstance(value, float) and 1e15 <= value < 2**53 and float(f"{value:.15g}") == value:
             value = f"{value:.15g}"  # Perl shows 1e15 as written, though it shows 10**15 in full
-        return Node("literal", start, end, value=value)
+        return self.leaf("literal", token, value)
+
+    def build_size(self, token: Token) -> Node:
+        return self.leaf("literal", token, float(token[:-1].replace("_", "")) * SIZES[token[-1]])
 
     def build_quote(self, token: Token) -> Node:
-        start, end = _span(token)
+        start = _span(token)[0]
         inside = self.text[start + token.index("(") + 1 : start + token.index(")")]
         if token.startswith("qr"):
             # As in Perl, a pattern is text that carries its own flags, so `.` can join patterns.
             flags = "".join(flag for flag in "msix" if flag in token.partition(")")[2])
-            return Node("literal", start, end, value=f"(?^{flags}:{inside})")
-        return Node("literal", start, end, value=re.sub(r"\\([\\()])", r"\1", inside))
+            return self.leaf("literal", token, f"(?^{flags}:{inside})")
+        return self.leaf("literal", token, re.sub(r"\\([\\()])", r"\1", inside))
 
     def build_term(self, token: Token) -> Node:
-        if token in _FUNCTIONS:
+        if token in RESERVED:
             raise self.error(f"{token} is a function", f"write {token}(expression)", *_span(token))
-        return Node("term", *_span(token), value=str(token))
+        return self.leaf("term", token, str(token))
 
-    def build_call(self, name: Token, _opening: Token, argument: Node, closing: Token) -> Node:
-        if name not in _FUNCTIONS:
-            hint = did_you_mean(name, _FUNCTIONS, "the functions are abs(), sum() and product()")
+    def build_call(self, name: Token, _opening: Token, *rest: Any) -> Node:
+        arguments, start, end = rest[:-1], _span(name)[0], _span(rest[-1])[1]
+        if name not in (*_FUNCTIONS, "not"):
+            hint = did_you_mean(name, _FUNCTIONS, "the functions are " + "(), ".join(_FUNCTIONS) + "()")
             raise self.error(f'unknown function "{name}"', hint, *_span(name))
-        return Node(str(name), _span(name)[0], _span(closing)[1], (argument,))
+        if not arguments:
+            raise self.error(f"{name}() needs a value", f"write {name}(expression)", start, end)
+        if len(arguments) > 1 and name not in ("min", "max"):
+            hint = "only min() and max() take a list, and a decimal point is a dot"
+            raise self.error(f"{name}() takes one value", hint, arguments[1].start, arguments[-1].end)
+        for argument in arguments if len(arguments) > 1 else ():
+            if self.is_open_ended(argument):
+                message = '"and", "or" and "not" bind more loosely than a comma'
+                raise self.error(message, f"write ({argument.written})", argument.start, argument.end)
+        return self.node(_SYMBOLS.get(name, str(name)), start, end, *arguments)
 
     def build_group(self, opening: Token, inner: Node, closing: Token) -> Node:
-        inner.start, inner.end = _span(opening)[0], _span(closing)[1]
+        inner.start, inner.end, inner.grouped = _span(opening)[0], _span(closing)[1], True
         return inner
 
     def build_unary(self, sign: Token, operand: Node) -> Node:
         if sign == "+":
             return operand
-        return Node("neg" if sign == "-" else str(sign), _span(sign)[0], operand.end, (operand,))
+        node = self.node(_SYMBOLS.get(sign, str(sign)), _span(sign)[0], operand.end, operand)
+        if sign == "not":
+            self.open_ended.add(node)
+        return node
 
     def build_binary(self, left: Node, operator: str, right: Node) -> Node:
-        return Node(str(operator), left.start, right.end, (left, right))
+        is_word = operator in ("and", "or")
+        node = self.node(_SYMBOLS[operator] if is_word else str(operator), left.start, right.end, left, right)
+        if is_word:
+            self.open_ended.add(node)
+        return node
 
     def build_chain(self, *parts: Any) -> Node:
         """a < b < c means a < b && b < c."""
@@ -182,7 +236,7 @@ class _Parser:
         return chain
 
     def build_conditional(self, test: Node, yes: Node, no: Node) -> Node:
-        return Node("?:", test.start, no.end, (test, yes, no))
+        return self.node("?:", test.start, no.end, test, yes, no)
 
 
 def _span(token: Token) -> tuple[int, int]:

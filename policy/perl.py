@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 Value = str | float | int
 
@@ -21,7 +21,7 @@ def _failure(code: int) -> float:
     return float(struct.unpack("<d", struct.pack("<Q", 0x7FF8 << 48 | code))[0])
 
 
-# ext/kernels.h makes the first two.
+# ext/kernels.h makes the first two, and the last two of the causes.
 DIVISION_BY_ZERO, MODULUS_ZERO, PATTERN_LIMIT, BAD_PATTERN, TEXT_LIMIT = map(_failure, range(1, 6))
 _CAUSES = {
     1: "division by zero",
@@ -29,6 +29,8 @@ _CAUSES = {
     3: "a pattern went past its limit",
     4: "a pattern is not valid",
     5: f"text is longer than {MAX_TEXT} characters",
+    6: "the square root of a negative number",
+    7: "the logarithm of a number that is not positive",
 }
 
 _NUMBER = re.compile(r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan))\s*", re.A | re.I)
@@ -100,6 +102,13 @@ def negate(value: Value) -> Value:
 
 def _keeps_text(signed: str) -> bool:
     return signed[0] == "+" or not _NUMBER.fullmatch(signed)
+
+
+def is_member(group: Value, groups: Collection[str] | float) -> float:
+    """`groups` is a number where the user's are not known."""
+    if group != group:
+        return float(group)
+    return float(not isinstance(groups, float) and text(group) in groups)
 
 
 def on_text(operation: Callable[[str, str], Value]) -> Callable[[Value, Value], Value]:

@@ -11,36 +11,76 @@ from typing import cast
 from ballast.common.errors import Diagnostic, did_you_mean
 from ballast.common.report import MAX_SESSIONS, SESSION_FIGURES
 from ballast.policy import perl
-from ballast.policy.catalogue import SESSION_TERMS, Scope
-from ballast.policy.checks import check
+from ballast.policy.catalogue import IN_BYTES, PAGE, SESSION_TERMS, Scope
+from ballast.policy.checks import refuse_bad_patterns, refuse_other_terms, refuse_stray_session_terms
+from ballast.policy.compiler import GROUPS
+from ballast.policy.named import NamedTerms
 from ballast.policy.parser import parse
 from ballast.policy.perl import Value
 from ballast.policy.program import Program, describe_term
+from ballast.policy.slips import slips_in
 from ballast.policy.table import Table
-from ballast.policy.tree import EvaluationError, Locate, descend, locate_in
+from ballast.policy.tree import EvaluationError, Locate, Source, descend, locate_in
+
+_BUILTIN_ONLY = NamedTerms()
+
+
+class _GivenTable(Table):
+    """A table whose columns the caller fills, and so also says which of them have values."""
+
+    def __init__(self, rows: int, given: Collection[str]) -> None:
+        super().__init__()
+        self.add_rows(rows)
+        self._given = given
+        self.given_in_sessions: dict[int, array[float]] = {}
+
+    def presence_of(self, name: str) -> array[float]:
+        return array("d", [name in self._given]) * self.rows
+
+    def session_presence(self, number: int) -> array[float] | None:
+        return self.given_in_sessions.get(number)
 
 
 class Policy:
-    """Made by `compile_policy`. `terms` holds the names it uses, and `warnings` what looks like a slip."""
+    """Made by `compile_policy`. `warnings` holds what looks like a slip.
+
+    `terms` holds the terms that it reads, itself or through named terms, and `named` the names of those.
+    """
 
     def __init__(
-        self, text: str, locate: Locate, own_terms: Collection[str] | None, text_terms: Collection[str]
+        self,
+        text: str,
+        locate: Locate,
+        own_terms: Collection[str] | None,
+        text_terms: Collection[str],
+        named: NamedTerms | None = None,
     ) -> None:
         self.text = text
         self.locate = locate
-        self.tree = parse(text, locate)
-        self.warnings: list[Diagnostic] = check(self.tree, locate, own_terms)
+        self.warnings: list[Diagnostic] = []
+        if own_terms is None:
+            named = named or _BUILTIN_ONLY
+            self.tree = named.parse(Source(text, locate))
+            refuse_stray_session_terms(self.tree)
+            self.warnings = slips_in(self.tree, named.sources)
+        else:
+            self.tree = parse(Source(text, locate))
+            refuse_other_terms(self.tree, own_terms)
+            refuse_bad_patterns(self.tree)
         self.terms = frozenset(node.name for node in descend(self.tree) if node.op == "term")
+        self.named = frozenset(node.name for node in descend(self.tree) if node.op in ("named", "derived"))
         self._own_terms = own_terms is not None
         self._text_terms = frozenset(text_terms)
 
     def evaluate(
         self, terms: Mapping[str, Value] | None = None, sessions: Sequence[Mapping[str, Value]] | None = None
     ) -> float:
-        """The value for one host. A term that is not given counts as 1. Raises EvaluationError."""
+        """The value for one host. A term that is not given counts as 1. Raises EvaluationError.
+
+        A named term that is given overrides its definition. `user_groups`, such as "chem staff", feeds member().
+        """
         terms = dict(terms or {})
-        table = Table()
-        table.add_rows(1)
+        table = _GivenTable(1, terms)
         if sessions is not None:
             terms.setdefault("sessions", len(sessions))
             self._load_sessions(table, terms, sessions)
@@ -51,9 +91,7 @@ class Policy:
 
     def evaluate_columns(self, columns: Mapping[str, Value | Sequence[Value]], count: int) -> list[float]:
         """The values for `count` candidates, NaN where there is none. A term is one value or a list of `count`."""
-        table = Table()
-        table.add_rows(count)
-        return self._run(table, columns).tolist()
+        return self._run(_GivenTable(count, columns), columns).tolist()
 
     def _run(self, table: Table, given: Mapping[str, Value | Sequence[Value]]) -> array[float]:
         descriptions: dict[str, tuple[Scope, bool]] = {}
@@ -66,27 +104,48 @@ class Policy:
             elif not isinstance(value, str | int | float):
                 descriptions[name] = Scope.HOST, _load_column(table, name, value) or name in self._text_terms
             elif scope is Scope.REQUEST or self._own_terms:
-                single[name] = value if isinstance(value, str) else float(value)
+                single[name] = value if isinstance(value, str) else float(value) if name in given else None
                 descriptions[name] = Scope.REQUEST, isinstance(value, str)
             else:
                 descriptions[name] = Scope.HOST, _load_column(table, name, [value] * table.rows)
-        program = Program(self.tree, table, descriptions.__getitem__, named_hosts=False)
+        overridden = self.named.intersection(given)
+        for name in overridden:
+            value = given[name]
+            _load_column(table, name, [value] * table.rows if isinstance(value, str | int | float) else value)
+        program = Program(
+            self.tree,
+            table,
+            descriptions.__getitem__,
+            named_hosts=False,
+            is_hooked=lambda node: node.op in ("named", "derived") and node.name in overridden,
+        )
+        if not self._own_terms:
+            single[GROUPS] = frozenset(str(given.get(GROUPS, "")).replace(",", " ").split())
         program.begin([single[name] for name in program.inputs], random.getrandbits(64))
         return program.values()
 
     def _load_sessions(
-        self, table: Table, terms: Mapping[str, Value], sessions: Sequence[Mapping[str, Value]]
+        self, table: _GivenTable, terms: Mapping[str, Value], sessions: Sequence[Mapping[str, Value]]
     ) -> None:
         if len(sessions) > MAX_SESSIONS:
             raise EvaluationError(f"more than {MAX_SESSIONS} sessions")
+        sessions = [_in_pages(session) for session in sessions]
         for name in {name for session in sessions for name in session} & self.terms - set(SESSION_TERMS):
             raise EvaluationError(f'"{name}" is not a session term', did_you_mean(name, SESSION_TERMS))
         blank = [0] * len(SESSION_FIGURES)
         table.set_sessions(0, [[index, 0, *blank] for index in range(len(sessions))], {0: table.add_user()})
         for name in self.terms.intersection(SESSION_TERMS):
             column = table.session_column(SESSION_TERMS.index(name))
+            present = table.given_in_sessions[SESSION_TERMS.index(name)] = array("d", [0]) * table.slots
             for slot, session in enumerate(sessions):
                 column[slot] = perl.number(terms.get(name, session.get(name, 1.0)))
+                present[slot] = name in terms or name in session
+
+
+def _in_pages(session: Mapping[str, Value]) -> Mapping[str, Value]:
+    """A session's byte terms follow from its pages, so a caller who gives bytes gives the pages."""
+    pages = [name for name in ("session_i_ram", "user_i_ram") if IN_BYTES[name] in session]
+    return {**{name: perl.number(session[IN_BYTES[name]]) / PAGE for name in pages}, **session}
 
 
 def _load_column(table: Table, name: str, values: Sequence[Value]) -> bool:
@@ -109,10 +168,12 @@ def compile_policy(
     terms: Collection[str] | None = None,
     text_terms: Collection[str] = (),
     locate: Locate | None = None,
+    named: NamedTerms | None = None,
 ) -> Policy:
     """Parses and checks a policy, or raises PolicyError.
 
     `terms` replaces the login terms with the caller's own, and makes any other name an error; `text_terms`
     are those of them that hold text. `locate` maps an offset and a width in `text` to a place in a file.
+    `named` holds the site's named terms.
     """
-    return Policy(text, locate or locate_in(text, name), terms, text_terms)
+    return Policy(text, locate or locate_in(text, name), terms, text_terms, named)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 
 from ballast.ext.evaluator import Table as Columns
 from ballast.policy import perl
+from ballast.policy.catalogue import YIELDING
 from ballast.policy.hostnames import HostNames
 from ballast.policy.perl import Value
 
@@ -17,12 +18,16 @@ class Table(Columns):
     def __init__(self) -> None:
         super().__init__()
         self.names = HostNames()
+        self.hooked: set[str] = set()  # the names in YIELDING that any host has reported
+        self._presence: dict[str, array[float]] = {}
         self._numbers: list[dict[str, float]] = []
         self._texts: list[dict[str, str]] = []
         self._text_columns: dict[str, dict[int, str]] = {}
 
     def add_host(self) -> int:
         self.add_rows(1)
+        for column in self._presence.values():
+            column.append(0)
         self._numbers.append({})
         self._texts.append({})
         return self.rows - 1
@@ -32,6 +37,10 @@ class Table(Columns):
         self.names.rename(row, self._texts[row].get("host"), texts.get("host"))
         self._numbers[row], self._texts[row] = numbers, texts
         self.set_terms(row, numbers, True)
+        if not (numbers.keys().isdisjoint(YIELDING) and YIELDING.isdisjoint(texts)):
+            self.hooked |= YIELDING.intersection([*numbers, *texts])
+        for name, present in self._presence.items():
+            present[row] = name in numbers or name in texts
         for name, column in self._text_columns.items():
             if name in texts:
                 column[row] = texts[name]
@@ -42,6 +51,9 @@ class Table(Columns):
     def update_host(self, row: int, numbers: dict[str, float]) -> None:
         self._numbers[row].update(numbers)
         self.set_terms(row, numbers, False)
+        for name, present in self._presence.items():
+            if name in numbers:
+                present[row] = 1
 
     def host_terms(self, row: int) -> Mapping[str, Value]:
         return {**self._numbers[row], **self._texts[row]}
@@ -61,8 +73,17 @@ class Table(Columns):
                         texts[row] = value
         return numbers, self._text_columns[name]
 
+    def presence_of(self, name: str) -> array[float]:
+        """1 for each row where the term has a value, and 0 for the others."""
+        if name not in self._presence:
+            rows = zip(self._numbers, self._texts, strict=True)
+            self._presence[name] = array("d", [name in numbers or name in texts for numbers, texts in rows])
+        return self._presence[name]
+
     def keep_columns(self, names: Collection[str]) -> None:
         """Drops the other columns. A program that uses one must not run again."""
-        for name in [name for name in self._text_columns if name not in names]:
+        for name in self._presence.keys() - names - self.hooked:
+            del self._presence[name]
+        for name in self._text_columns.keys() - names - self.hooked:
             del self._text_columns[name]
             self.drop_host_column(name)

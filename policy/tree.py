@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -15,6 +15,8 @@ MAX_TOKENS = 5_000
 MAX_DEPTH = 500
 
 FOLDS = ("sum", "product")
+# The last two have a definition as their operand. `explain` looks into a named term, and not into a derived one.
+NAMES = ("term", "named", "derived")
 
 Locate = Callable[[int, int], Place]  # from an offset and a width in the policy's text
 
@@ -27,37 +29,60 @@ class EvaluationError(BallastError):
     """A value that cannot be computed, such as a division by zero."""
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Source:
+    """The text of one policy or of one named term."""
+
+    text: str
+    locate: Locate
+    builtin: bool = False
+
+
 @dataclass(slots=True, eq=False)
 class Node:
-    """`op` is "literal", "term", "neg", "?:", a function's name or an operator as written.
+    """`op` is "literal", one of NAMES, "nothing", "neg", "?:", a function's name or an operator's symbol.
 
-    The middle of a chained comparison is one node with two parents.
+    The middle of a chained comparison is one node with two parents, and so is a definition with two uses.
     """
 
     op: str
+    source: Source
     start: int
     end: int
     operands: tuple[Node, ...] = ()
     value: str | float | int = ""  # a literal's value, or a term's name
+    grouped: bool = False  # it stands in parentheses, which `start` and `end` include
+    yields: bool = False  # on a host that reports a term of this name, that term is meant
     depth: int = field(init=False)
 
     def __post_init__(self) -> None:
+        self.measure()
+
+    def measure(self) -> None:
         self.depth = 1 + max((operand.depth for operand in self.operands), default=0)
 
     @property
     def name(self) -> str:
         return str(self.value)
 
+    @property
+    def place(self) -> Place:
+        return self.source.locate(self.start, self.end - self.start)
 
-def descend(root: Node, into_folds: bool = True) -> Iterator[Node]:
-    """Each node once, from left to right, parents first."""
+    @property
+    def written(self) -> str:
+        return " ".join(self.source.text[self.start : self.end].split())
+
+
+def descend(root: Node, skip: Collection[str] = ()) -> Iterator[Node]:
+    """Each node once, from left to right, parents first. It does not look into nodes whose `op` is in `skip`."""
     seen, waiting = set(), [root]
     while waiting:
         node = waiting.pop()
         if node not in seen:
             seen.add(node)
             yield node
-            if into_folds or node.op not in FOLDS:
+            if node.op not in skip:
                 waiting += reversed(node.operands)
 
 
@@ -76,7 +101,7 @@ def locate_in(text: str, name: str) -> Locate:
 def room_to_recurse() -> Iterator[None]:
     """Lets a recursive pass reach MAX_DEPTH. Calls between Python functions take no C stack."""
     limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 10 * MAX_DEPTH)
+    sys.setrecursionlimit(limit + 40 * MAX_DEPTH)
     try:
         yield
     finally:

@@ -151,7 +151,8 @@ def test_slow_patterns_share_one_budget_and_the_next_request_gets_its_own():
 
 def test_every_operation_is_used_and_can_be_disassembled():
     text = f"""({SUBSET} ? sum(cpu * user_i_cpu) : product(arg1 . rack)) + random - abs(-cpu) / 2 % 3 ** !ram
-        + (1 < cpu <= 2) + (cpu == 1 != 2) + (cpu <=> 1) + (cpu & 1 | 2 ^ 3 << 1) + (cpu . 1)"""
+        + (1 < cpu <= 2) + (cpu == 1 != 2) + (cpu <=> 1) + (cpu & 1 | 2 ^ 3 << 1) + (cpu . 1)
+        + min(int(cpu), max(sqrt(cpu), log(cpu), exp(cpu))) + (arg0 // 1)"""
     words = {
         word for line in Program(compile_policy(text).tree, Table()).disassemble() for word in line.split()
     }
