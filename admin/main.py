@@ -31,6 +31,7 @@ COMMANDS = {
         "users": ("admin.users", "show each user's averages and ranks"),
         "drain": ("admin.drain", "stop sending logins to a host"),
         "undrain": ("admin.drain", "send logins to a drained host again"),
+        "reload": ("admin.reload", "make the server take its settings, and print its verdict"),
         "backup": ("admin.backup", "copy the database, even while the server runs"),
     },
     "try policies": {

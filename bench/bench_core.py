@@ -5,6 +5,7 @@ import math
 import os
 import random
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 from statistics import median
@@ -12,13 +13,12 @@ from statistics import median
 import msgpack
 
 from ballast.balancer.model import Request
-from ballast.balancer.rules import read_rules
 from ballast.common import wire
 from ballast.common.config import Config
 from ballast.common.report import encode_report
-from ballast.server.access import Access
 from ballast.server.log import Log
 from ballast.server.service import Service
+from ballast.server.settings import read
 from bench import Result, rig
 from tests.e2e.site import KEY
 
@@ -27,10 +27,10 @@ HOSTS, SESSIONS = 1000, 50
 
 def loaded_service(fleet):
     """The server's own objects, journal included, without its sockets."""
-    config = Config("bench", f"data_db unused\npolicy_login {rig.SAMPLES['5.12']}")
-    service = Service(
-        config, read_rules(config), Access({"key": KEY}, False, False, None, 1, 1, 1), Log(True), {}
-    )
+    with tempfile.NamedTemporaryFile(buffering=0) as key:
+        key.write(KEY)
+        config = Config("bench", f"data_db unused\nkey_file {key.name}\npolicy_login {rig.SAMPLES['5.12']}")
+        service = Service(read(config, {}).settings, Log(True), {})
     service.balancer.observers.append(service.journal)
     for report in [*fleet.history(), *map(fleet.report, range(fleet.hosts))]:
         service.balancer.take_report(report, time.monotonic())
@@ -92,7 +92,7 @@ def ingest():
         reports = [encode_report(fleet.report(number % HOSTS)) for number in range(first, first + 20)]
         bodies = [wire.seal(report, KEY, challenge, os.urandom(16))[4:] for report in reports]
         started = time.thread_time()
-        verdicts = [service.take_frame(body, challenge, "127.0.0.1") for body in bodies]
+        verdicts = [service.intake.take_frame(body, challenge, "127.0.0.1") for body in bodies]
         middle = time.thread_time()
         for body in bodies:
             msgpack.unpackb(wire.unseal(body, [KEY], challenge))

@@ -118,7 +118,7 @@ class Fleet:
             host_name(number),
             ["login"],
             time.time(),
-            "boot",
+            f"boot-{number}",
             time.monotonic(),
             detached=[*detached.items()],
             **fields,

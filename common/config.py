@@ -23,18 +23,26 @@ class Setting(Generic[T]):
     """A key of ballastrc. A name that ends in `_X` stands for a family, with one key for each alias or host.
 
     `parse` raises ValueError, whose text says what it expected. `default` is written as in the file.
+    A reload of the server takes a new value unless `needs_restart` is set.
     """
 
-    __slots__ = ("default", "example", "meaning", "name", "parse")
+    __slots__ = ("default", "example", "meaning", "name", "needs_restart", "parse")
 
     def __init__(
-        self, name: str, parse: Callable[[str], T], default: str | None, meaning: str, example: str = ""
+        self,
+        name: str,
+        parse: Callable[[str], T],
+        default: str | None,
+        meaning: str,
+        example: str = "",
+        needs_restart: bool = False,
     ) -> None:
         self.name = name
         self.parse = parse
         self.default = default
         self.meaning = meaning
         self.example = example or default or "VALUE"
+        self.needs_restart = needs_restart
 
     def key(self, member: str = "") -> str:
         return self.name[:-1] + member if member else self.name
@@ -44,7 +52,7 @@ class Config:
     """The entries of one file. The last setting of a key wins, and a key with no value counts as unset."""
 
     def __init__(self, path: str, text: str) -> None:
-        self.path = path
+        self.path, self.text = path, text
         self.written = parse_rc(text, path)
         self.entries = {entry.key: entry for entry in self.written}
 
@@ -88,6 +96,13 @@ class Config:
             hint = f"write a line such as: {key} {setting.example}"
             raise BallastError(f"{key} {fault}", hint, self.place(setting, member))
         return value
+
+    def get_or_default(self, setting: Setting[T]) -> T:
+        """For a setting that has a default, and whose bad value is no reason to stop."""
+        try:
+            return self.get(setting)
+        except BallastError:
+            return setting.parse(setting.default or "")
 
     def members(self, family: Setting[Any]) -> list[str]:
         """Each X for which a key such as `policy_X` is written."""

@@ -9,6 +9,7 @@ from ballast.common.names import printable
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
+    from typing import Any
 
 EXCERPT_WIDTH = 74  # with its indent, an excerpt fits an 80-column terminal
 
@@ -79,6 +80,15 @@ class Diagnostic:
             lines += map(printable, f"hint: {self.hint}".split("\n"))
         return "\n".join(lines)
 
+    def pack(self) -> dict[str, Any]:
+        """Everything that `render` needs, as JSON-ready data for another process to `unpack`."""
+        place = {name: getattr(self.place, name) for name in Place.__slots__}
+        return {"severity": self.severity, "message": self.message, "hint": self.hint, "place": place}
+
+    @classmethod
+    def unpack(cls, packed: dict[str, Any]) -> Diagnostic:
+        return cls(packed["severity"], packed["message"], packed["hint"], Place(**packed["place"]))
+
     def as_json(self) -> dict[str, object]:
         place = self.place
         return {
@@ -108,6 +118,10 @@ class BallastError(Exception):
 
     def render(self) -> str:
         return self.diagnostic.render()
+
+
+class MachineError(BallastError):
+    """A fault of this machine, such as a missing file, and not of the settings that name it."""
 
 
 def closest(word: str, known: Iterable[str], cutoff: float = 0.7) -> str | None:

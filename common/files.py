@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import stat
 import tempfile
 
 from ballast.common.errors import BallastError, Place
+
+PASSING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # faults of a disk that are no reason not to start
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes, mode: int = 0o644) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from ballast.common import wire
 from ballast.common.config import Config
-from ballast.common.errors import BallastError
+from ballast.common.errors import MachineError
 from ballast.common.settings import RUN_GROUP, RUN_USER
 
 
@@ -22,23 +22,23 @@ class Identity:
     groups: list[int]
 
 
-def configured_identity(config: Config) -> Identity | None:
-    """Who to become, or None if neither setting is given or this process is not root."""
+def configured_identity(config: Config, as_root: bool = False) -> Identity | None:
+    """Who to become, or None if neither setting is given or this process is not root, and never was."""
     user, group = config.find(RUN_USER), config.find(RUN_GROUP)
-    if (user is None and group is None) or os.geteuid() != 0:
+    if (user is None and group is None) or not (as_root or os.geteuid() == 0):
         return None
     try:
         account = pwd.getpwuid(int(user or 0)) if user is None or user.isdecimal() else pwd.getpwnam(user)
     except (KeyError, OverflowError):
         hint = f"create it (useradd --system {user}), or change run_user"
-        raise BallastError(f'there is no user "{user}"', hint, config.place(RUN_USER)) from None
+        raise MachineError(f'there is no user "{user}"', hint, config.place(RUN_USER)) from None
     gid = account.pw_gid
     if group is not None:
         try:
             gid = (grp.getgrgid(int(group)) if group.isdecimal() else grp.getgrnam(group)).gr_gid
         except (KeyError, OverflowError):
             hint = f"create it (groupadd --system {group}), or change run_group"
-            raise BallastError(f'there is no group "{group}"', hint, config.place(RUN_GROUP)) from None
+            raise MachineError(f'there is no group "{group}"', hint, config.place(RUN_GROUP)) from None
     return Identity(account.pw_uid, gid, os.getgrouplist(account.pw_name, gid))
 
 

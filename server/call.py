@@ -39,16 +39,16 @@ def socket_address(database: str) -> Iterator[str]:
 
 
 def ask(config: Config, command: str, **arguments: Any) -> Any:
-    """Runs one of `commands.COMMANDS`, and returns its answer."""
+    """Runs a command, and returns its answer."""
     deadline = time.monotonic() + HANDOVER_SECONDS
     while True:
         try:
             return ask_server(config, command, **arguments)
         except NotRunningError:
-            from ballast.server import commands, offline
+            from ballast.server import offline, registry
             from ballast.server.store import files
 
-            if not commands.find_command(command).offline:
+            if command not in registry.COMMANDS or not registry.COMMANDS[command].offline:
                 raise
         try:
             return offline.run(config, command, arguments)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import compress
@@ -18,7 +17,7 @@ from ballast.common.errors import BallastError
 
 @dataclass(frozen=True)
 class Command:
-    """`run(balancer, now, **arguments)` returns JSON-ready data, or raises BallastError."""
+    """`run(balancer, now, **arguments)` returns JSON-ready data, or raises BallastError. It may be async."""
 
     run: Callable[..., Any]
     changes: bool = False  # so its answer waits for the disk
@@ -77,13 +76,3 @@ COMMANDS = {
     "undrain": Command(undrain, changes=True),
     "save": Command(lambda balancer, now: {}, changes=True),
 }
-
-
-def find_command(name: str) -> Command:
-    # Ballast 2.5's key-value view of the database is loaded only for those who use it.
-    commands = (
-        COMMANDS if name in COMMANDS else importlib.import_module("ballast.server.legacy.commands").COMMANDS
-    )
-    if name not in commands:
-        raise BallastError(f'the server does not know the command "{name}"', "restart it after an upgrade")
-    return commands[name]

@@ -7,13 +7,13 @@ import contextlib
 import json
 import os
 import socket
-import threading
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ballast.common.errors import BallastError, Place
+from ballast.common.files import PASSING
 from ballast.server.call import ANSWER_SECONDS, CONTROL_VERSION, MAX_COMMAND_BYTES, socket_address
-from ballast.server.pacing import encode_json
+from ballast.server.pacing import Worker, encode_json
 from ballast.server.store import files
 
 KEEP_SECONDS = 1.0
@@ -22,39 +22,38 @@ Handler = Callable[..., Awaitable[Any]]
 
 
 class ControlSocket:
-    """A thread keeps the socket's file in place, since on a stuck disk any step of that may never return."""
+    """Start it with the database locked: a socket that is already there can then only be a dead server's.
+
+    Once picks are served, a thread handles the file, since on a stuck disk any step may never return.
+    """
 
     def __init__(self, database: str, handle: Handler) -> None:
         self._database, self._path = database, database + ".sock"
         self._handle = handle
-        self._loop = asyncio.get_running_loop()
         self._server: asyncio.Server | None = None
-        self._closed = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, name="control", daemon=True)
+        self._disk = Worker("control")
 
     async def start(self) -> None:
         try:
             await self._serve(self._bind())
         except OSError as error:
-            if error.errno not in files.PASSING and not files.is_read_only(self._database):
+            if error.errno not in PASSING and not files.is_read_only(self._database):
                 hint = "make its folder writable for the server's user"
                 message = f"cannot make the administration socket: {error.strerror or error}"
                 raise BallastError(message, hint, Place(self._path)) from None
-        self._keeper.start()
 
-    def close(self) -> None:
-        self._closed.set()
+    async def keep_in_place(self) -> None:
+        while True:
+            await asyncio.sleep(KEEP_SECONDS)
+            if self._server is None or not await self._disk.run(lambda: os.path.lexists(self._path)):
+                with contextlib.suppress(OSError):
+                    await self._serve(await self._disk.run(self._bind))
+
+    async def close(self) -> None:
         if self._server is not None:
             self._server.close()
-        self._keeper.join(KEEP_SECONDS)
-
-    def _keep(self) -> None:
-        while not self._closed.wait(KEEP_SECONDS):
-            if self._server is None or not os.path.lexists(self._path):
-                with contextlib.suppress(OSError):
-                    asyncio.run_coroutine_threadsafe(self._serve(self._bind()), self._loop)
-        with contextlib.suppress(OSError):
-            os.unlink(self._path)
+        with contextlib.suppress(OSError):  # a timeout too
+            await asyncio.wait_for(self._disk.run(lambda: os.unlink(self._path)), KEEP_SECONDS)
 
     def _bind(self) -> socket.socket:
         listener = socket.socket(socket.AF_UNIX)
@@ -82,13 +81,6 @@ class ControlSocket:
             await asyncio.wait_for(writer.drain(), ANSWER_SECONDS)
 
 
-async def serve_control(database: str, handle: Handler) -> ControlSocket:
-    """Call with the database locked: a socket that is already there can then only be a dead server's."""
-    control = ControlSocket(database, handle)
-    await control.start()
-    return control
-
-
 async def _answer(line: bytes, handle: Handler) -> bytes:
     try:
         try:
@@ -100,5 +92,4 @@ async def _answer(line: bytes, handle: Handler) -> bytes:
             raise BallastError("ballastctl and the server are of different versions", "restart the server")
         return await encode_json({"result": await handle(command, **arguments)})
     except BallastError as error:
-        place = {name: getattr(error.place, name) for name in Place.__slots__}
-        return await encode_json({"error": {"message": error.message, "hint": error.hint, "place": place}})
+        return await encode_json({"error": error.diagnostic.pack()})

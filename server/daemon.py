@@ -5,37 +5,32 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import gc
-import importlib
 import os
 import signal
 import socket
 import sys
 import time
-import traceback
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Any
 
 import uvloop
 
-from ballast.balancer.rules import read_rules
 from ballast.common import VERSION, systemd
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
-from ballast.common.extras import require_extra
-from ballast.common.privileges import become, configured_identity
+from ballast.common.privileges import become
 from ballast.common.settings import DATA_PORT
-from ballast.common.settings.catalogue import all_settings
-from ballast.common.settings.server import DATA_DB, RUN_SETSID
+from ballast.common.settings.server import RUN_SETSID
 from ballast.policy import compile_policy
-from ballast.server import daemonize
-from ballast.server.access import read_access
-from ballast.server.control import serve_control
-from ballast.server.log import ERROR, NOTICE, Log
+from ballast.server import daemonize, registry
+from ballast.server.control import ControlSocket
+from ballast.server.log import ERROR, NOTICE, Log, describe_bug
 from ballast.server.net import bind
-from ballast.server.part import PARTS, configured_parts, part_module
+from ballast.server.pacing import in_thread
 from ballast.server.query.listener import QueryListener
+from ballast.server.reload import Reloader, log_warnings
 from ballast.server.service import Service
+from ballast.server.settings import read, unique
 from ballast.server.store import files
 
 OMISSIONS_SECONDS = 30
@@ -43,26 +38,30 @@ OMISSIONS_SECONDS = 30
 
 def run(config: Config, foreground_flag: bool) -> int:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-    path = config.get(DATA_DB)
-    rules, access, identity = read_rules(config), read_access(config), configured_identity(config)
-    if access.legacy_agents and access.keys:
-        require_extra("legacy", "legacy_agents with a key file", "xxtea")
-    modules = {name: part_module(name) for name in configured_parts(config)}
+    reading = read(config, registry.READERS)
+    if (settings := reading.settings) is None:
+        for fault in unique([error.diagnostic for error in reading.fatal]):
+            print(fault.render(), file=sys.stderr)
+        return 1
     activated = _activated_sockets()
     supervised = "NOTIFY_SOCKET" in os.environ
     foreground = foreground_flag or supervised or not config.get(RUN_SETSID)
     ready = (lambda: None) if foreground else daemonize.detach()
 
     listeners = activated.get("") or bind.bind(*config.get(DATA_PORT), config.place(DATA_PORT))
-    parts = {name: module.prepare(config, activated.get(name, [])) for name, module in modules.items()}
+    parts = {
+        name: registry.PARTS[name].load()(options, activated.get(name, []))
+        for name, options in settings.parts.items()
+    }
     log = Log(foreground)
-    log.configure(config, identity)
-    files.make_folder(path, identity)
+    log.open(settings.log, settings.identity)
+    log_warnings(log, reading.diagnostics)
+    files.make_folder(settings.database, settings.identity)
     with daemonize.pid_file(config, not foreground_flag, supervised) as write_pid:
-        _import_ahead()
-        become(identity)
-        with files.locked(path), contextlib.closing(log):
-            service = Service(config, rules, access, log, parts)
+        compile_policy("1")  # loads the grammar now, since run_user may be unable to read the installation
+        become(settings.identity)
+        with files.locked(settings.database), contextlib.closing(log):
+            service = Service(settings, log, parts)
             service.open()
             write_pid()
             _tune_interpreter()
@@ -70,25 +69,18 @@ def run(config: Config, foreground_flag: bool) -> int:
     return 0
 
 
-def _import_ahead() -> None:
-    """Loads what a reload or a command may need, since later the installation may be unreadable or upgraded."""
-    all_settings()
-    compile_policy("1")
-    for name in ("ballast.server.legacy.commands", "xxtea"):
-        if find_spec(name):
-            importlib.import_module(name)
-
-
 def _activated_sockets() -> dict[str, list[socket.socket]]:
     """By part. A socket of any other name is the query port's, under ""."""
     found: dict[str, list[socket.socket]] = {}
     for name, each in systemd.activated_sockets():
         is_tcp = each.type == socket.SOCK_STREAM and each.family in (socket.AF_INET, socket.AF_INET6)
-        if name not in PARTS and not (is_tcp and each.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)):
+        if name not in registry.PARTS and not (
+            is_tcp and each.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)
+        ):
             raise BallastError(
                 f'the socket "{name}" from systemd is no TCP listener', "use ListenStream=PORT"
             )
-        found.setdefault(name if name in PARTS else "", []).append(each)
+        found.setdefault(name if name in registry.PARTS else "", []).append(each)
     return found
 
 
@@ -100,45 +92,48 @@ def _tune_interpreter() -> None:
 
 
 async def _serve(service: Service, listeners: list[socket.socket], ready: Callable[[], None]) -> None:
-    loop, log = asyncio.get_running_loop(), service.log
-    stopping = asyncio.Event()
+    loop, log, tasks = asyncio.get_running_loop(), service.log, service.tasks
+    stopping, hangup = asyncio.Event(), asyncio.Event()
     loop.set_exception_handler(lambda _, context: _log_bug(log, context))
-    loop.add_signal_handler(signal.SIGHUP, _reload, service)
+    loop.add_signal_handler(signal.SIGHUP, hangup.set)
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
 
     descriptors = bind.descriptors_for_connections()
-    control = await serve_control(service.saver.path, service.command)
+    reloader = Reloader(service, registry.READERS)
+    service.commands |= registry.COMMANDS | reloader.commands()
     for part in service.parts.values():
         await part.start(service)
+        service.commands |= part.commands()
+    control = ControlSocket(service.saver.path, service.command)
+    await control.start()
     where = ", ".join("{} port {}".format(*each.getsockname()) for each in listeners)
     listener = QueryListener(service, listeners, descriptors)
-    chores = [asyncio.create_task(service.saver.run()), asyncio.create_task(_keep_house(service, listener))]
-    log.start()
+    tasks.start("log", lambda: in_thread(log.write_until_closed))
+    tasks.start("saving", service.saver.run)
+    tasks.start("administration socket", control.keep_in_place)
+    tasks.start("reloads", lambda: _reload_at(hangup, reloader))
+    tasks.start("housekeeping", lambda: _keep_house(service, listener))
     log.write(NOTICE, f"ballastd {VERSION} is listening on {where}")
     ready()
     systemd.notify("READY=1", f"STATUS=Listening on {where}")
 
     await stopping.wait()
     systemd.notify("STOPPING=1")
-    control.close()
     listener.close()
-    for chore in chores:
-        chore.cancel()
+    await tasks.stop("administration socket", "reloads")
+    await control.close()
     for part in service.parts.values():
         await part.stop()
+    await tasks.stop()
     await service.saver.close()
     log.write(NOTICE, "stopped")
 
 
-def _reload(service: Service) -> None:
-    systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-    try:
-        service.reload()
-    finally:
-        systemd.notify(
-            "READY=1", "STATUS=" + ("Reload failed; see the log" if service.reload_fault else "Reloaded")
-        )
+async def _reload_at(hangup: asyncio.Event, reloader: Reloader) -> None:
+    while await hangup.wait():
+        hangup.clear()
+        await reloader.reload(force=True)
 
 
 async def _keep_house(service: Service, listener: QueryListener) -> None:
@@ -157,7 +152,5 @@ async def _keep_house(service: Service, listener: QueryListener) -> None:
 
 
 def _log_bug(log: Log, context: dict[str, Any]) -> None:
-    error = context.get("exception")
-    frames = traceback.extract_tb(error.__traceback__)[-3:] if error else []
-    where = " < ".join(f"{os.path.basename(frame.filename)}:{frame.lineno}" for frame in reversed(frames))
-    log.fault("internal faults", f"internal fault: {context['message']}: {error!r} {where}", ERROR)
+    cause = describe_bug(context.get("exception"))
+    log.fault("internal faults", f"internal fault: {context['message']}: {cause}", ERROR)

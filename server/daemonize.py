@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 import stat
 import sys
@@ -11,9 +10,8 @@ from collections.abc import Callable, Iterator
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
+from ballast.common.files import PASSING
 from ballast.common.settings.server import PID_FILE
-
-_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # logins must go on, even with no pid file
 
 
 def detach() -> Callable[[], None]:
@@ -51,7 +49,7 @@ def pid_file(config: Config, wanted: bool, supervised: bool) -> Iterator[Callabl
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o644)
     except OSError as error:
         # An ordinary user cannot be expected to write the default, and systemd needs no such file.
-        if named and not supervised and error.errno not in _DISK_FAULTS:
+        if named and not supervised and error.errno not in PASSING:
             hint = "make its folder writable, or change pid_file"
             raise BallastError(
                 f"cannot write {path}: {error.strerror}", hint, config.place(PID_FILE)

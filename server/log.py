@@ -9,23 +9,26 @@ import socket
 import syslog
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
 from ballast.common.config import Config
-from ballast.common.errors import BallastError
+from ballast.common.errors import BallastError, Place
+from ballast.common.files import PASSING
 from ballast.common.names import printable
 from ballast.common.privileges import Identity
 from ballast.common.settings import server as keys
-from ballast.server.store.files import PASSING
 
 ERROR, WARNING, NOTICE, INFO, DEBUG = range(5)
 _PRIORITIES = (syslog.LOG_ERR, syslog.LOG_WARNING, syslog.LOG_NOTICE, syslog.LOG_INFO, syslog.LOG_DEBUG)
 _LABELS = ("error: ", "warning: ", "", "", "")
 _OMITTED = "lines left out of the log: "
 
+SYSLOG = "Sys::Syslog"
 MAX_QUEUED = 50_000
 BATCH_SECONDS = 0.02
 FAULT_BURST, FAULTS_PER_SECOND = 10, 0.1  # for each kind of fault that a peer can cause
@@ -49,6 +52,42 @@ class Allowance:
         return True
 
 
+@dataclass(frozen=True)
+class LogOptions:
+    path: str | None  # of a file
+    wants_syslog: bool
+    place: Place
+    level: int
+    rate: int
+    ident: str
+    syslog_options: int
+    facility: int
+
+    def may_open(self) -> bool:
+        path = self.path
+        return not path or os.access(path if os.path.exists(path) else os.path.dirname(path) or ".", os.W_OK)
+
+    def fault(self, cause: str | None) -> BallastError:
+        hint = "make it writable for the server's user, or change log_file"
+        return BallastError(f"cannot open {self.path}: {cause}", hint, self.place)
+
+
+def read_log_options(config: Config) -> LogOptions:
+    path = config.find(keys.LOG_FILE)
+    return LogOptions(
+        None if path == SYSLOG else path,
+        path == SYSLOG,
+        config.place(keys.LOG_FILE),
+        config.get(keys.LOG_LEVEL),
+        config.get(keys.LOG_RATE),
+        config.get(keys.SYSLOG_IDENT),
+        sum(
+            {getattr(syslog, f"LOG_{name.upper()}", 0) for name in config.get_or_default(keys.SYSLOG_LOGOPT)}
+        ),
+        getattr(syslog, f"LOG_{config.get_or_default(keys.SYSLOG_FACILITY).upper()}"),
+    )
+
+
 class Log:
     def __init__(self, foreground: bool) -> None:
         self.level = NOTICE
@@ -63,48 +102,40 @@ class Log:
         self._mid_line = False
         self._wake = threading.Event()
         self._closing = False
-        self._thread = threading.Thread(target=self._write_forever, name="log", daemon=True)
+        self._writing = threading.Lock()
 
-    def configure(self, config: Config, owner: Identity | None = None) -> None:
-        """Opens the destination, or opens it again after a rotation. `owner` gets a file that is new."""
-        level, rate, ident = (
-            config.get(keys.LOG_LEVEL),
-            config.get(keys.LOG_RATE),
-            config.get(keys.SYSLOG_IDENT),
-        )
-        path = config.find(keys.LOG_FILE)
-        descriptor, prefix = None, ""
-        if path is not None and path != "Sys::Syslog":
-            try:
-                descriptor = _open_file(path, owner)
-                prefix = f" {socket.gethostname().partition('.')[0]} {ident}[{os.getpid()}]: "
-            except OSError as error:
-                self._do_without(config, path, error)
-                path = None
-        if path == "Sys::Syslog" or (path is None and not self._foreground):
-            options = {getattr(syslog, f"LOG_{name.upper()}", 0) for name in config.get(keys.SYSLOG_LOGOPT)}
-            facility = getattr(syslog, f"LOG_{config.get(keys.SYSLOG_FACILITY).upper()}")
-            self._chores.append(partial(syslog.openlog, ident, sum(options), facility))
-        elif path is None:
+    def open(self, options: LogOptions, owner: Identity | None) -> None:
+        """At start-up. A full or read-only disk must not keep the server from starting."""
+        try:
+            self.redirect(open_log_file(options, owner), options)
+        except OSError as error:
+            if error.errno not in PASSING or (
+                error.errno == errno.EROFS and not os.path.exists(options.path or "")
+            ):
+                raise options.fault(error.strerror) from None
+            self.redirect(None, options)
+            self.write(ERROR, f"{options.fault(error.strerror).message}; logging here until a reload")
+
+    def redirect(self, descriptor: int | None, options: LogOptions) -> None:
+        """Takes over the descriptor that `open_log_file` gave."""
+        prefix = ""
+        if descriptor is not None:
+            prefix = f" {socket.gethostname().partition('.')[0]} {options.ident}[{os.getpid()}]: "
+        elif options.wants_syslog or not self._foreground:
+            self._chores.append(
+                partial(syslog.openlog, options.ident, options.syslog_options, options.facility)
+            )
+        else:
             descriptor = 2
         earlier, self._descriptor, self._prefix = self._descriptor, descriptor, prefix
         if earlier is not None and earlier != 2:
             self._chores.append(partial(os.close, earlier))
+        self.configure(options)
+
+    def configure(self, options: LogOptions) -> None:
         refused = self._routine.refused
-        self.level, self._routine = level, Allowance(rate, rate * 60)
+        self.level, self._routine = options.level, Allowance(options.rate, options.rate * 60)
         self._routine.refused = refused
-
-    def _do_without(self, config: Config, path: str, error: OSError) -> None:
-        """A full or read-only disk must not keep the server from starting. Anything else is raised."""
-        passing = error.errno in PASSING and (error.errno != errno.EROFS or os.path.exists(path))
-        message = f"cannot open {path}: {error.strerror}"
-        if self._thread.is_alive() or not passing:
-            hint = "make it writable for the server's user, or change log_file"
-            raise BallastError(message, hint, config.place(keys.LOG_FILE)) from None
-        self.write(ERROR, f"{message}; logging here until a reload")
-
-    def start(self) -> None:
-        self._thread.start()
 
     def write(self, level: int, message: str) -> None:
         if level > self.level:
@@ -144,10 +175,15 @@ class Log:
         self.tell_omissions()
         self._closing = True
         self._wake.set()
-        if self._thread.is_alive():
-            self._thread.join(2)
+        if self._writing.acquire(timeout=2):
+            self._writing.release()
 
-    def _write_forever(self) -> None:
+    def write_until_closed(self) -> None:
+        """Run this on a thread."""
+        with self._writing:
+            self._write_batches()
+
+    def _write_batches(self) -> None:
         while self._queue or not self._closing:
             if not self._closing:
                 self._wake.wait()
@@ -190,7 +226,19 @@ class Log:
         return data.count(b"\n")
 
 
-def _open_file(path: str, owner: Identity | None) -> int:
+def describe_bug(error: BaseException | None) -> str:
+    """An unexpected exception on one line, with the places that it came from."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    frames = traceback.extract_tb(error.__traceback__)[-3:] if error else []
+    where = " < ".join(f"{os.path.basename(frame.filename)}:{frame.lineno}" for frame in reversed(frames))
+    return f"{error!r} {where}".strip()
+
+
+def open_log_file(options: LogOptions, owner: Identity | None = None) -> int | None:
+    """None if the log is no file. `owner` gets a file that is new. Raises OSError."""
+    if (path := options.path) is None:
+        return None
     flags = os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK  # a pipe with no reader would block the opening
     try:
         descriptor = os.open(path, flags | os.O_CREAT | os.O_EXCL, 0o640)

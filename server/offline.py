@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
+import inspect
 import json
 import os
 import random
@@ -16,19 +18,20 @@ from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
 from ballast.common.privileges import Identity, configured_identity
 from ballast.common.settings.server import DATA_DB
-from ballast.server.commands import find_command
 from ballast.server.pacing import encode_json_now
+from ballast.server.registry import COMMANDS
 from ballast.server.store import files, schema
 from ballast.server.store.changes import UnsavedChanges
 
 
 def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
-    path, command = config.get(DATA_DB), find_command(name)
+    path, command = config.get(DATA_DB), COMMANDS[name]
     balancer = Balancer(read_rules(config, with_aliases=False), random.Random())
     journal = UnsavedChanges(balancer)
     with _for_changes(path, configured_identity(config)) if command.changes else contextlib.nullcontext():
         journal.restore(path, time.monotonic())
-        answer = json.loads(encode_json_now(command.run(balancer, time.monotonic(), **arguments)))
+        answer = command.run(balancer, time.monotonic(), **arguments)
+        answer = json.loads(encode_json_now(asyncio.run(answer) if inspect.iscoroutine(answer) else answer))
         if command.changes:
             try:
                 with contextlib.closing(files.open_to_write(path)) as database:

@@ -1,11 +1,17 @@
-"""Long answers, made in short slices so that picks go on in between."""
+"""Long work gives way to picks: on the loop it is done in short slices, and what may block is done on a thread."""
 
 from __future__ import annotations
 
 import asyncio
 import json
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 SLICE_SECONDS = 0.0005
 
@@ -42,3 +48,40 @@ async def encode_json(value: object) -> bytes:
 
 def encode_json_now(value: object) -> bytes:
     return "".join(_pieces(value)).encode()
+
+
+# The interpreter waits at exit for an executor's threads, even for one on a stuck disk. It leaves these behind.
+
+
+def in_thread(job: Callable[[], T]) -> asyncio.Future[T]:
+    """Runs one job on a thread of its own."""
+    outcome: Future[T] = Future()
+    threading.Thread(target=_finish, args=(outcome, job), daemon=True).start()
+    return asyncio.wrap_future(outcome)
+
+
+class Worker:
+    """Runs jobs in turn, on one thread."""
+
+    def __init__(self, name: str) -> None:
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+
+    def run(self, job: Callable[[], T]) -> asyncio.Future[T]:
+        if not self._thread.is_alive():
+            self._thread.start()
+        outcome: Future[T] = Future()
+        self._jobs.put((outcome, job))
+        return asyncio.wrap_future(outcome)
+
+    def _work(self) -> None:
+        while True:
+            _finish(*self._jobs.get())
+
+
+def _finish(outcome: Future[T], job: Callable[[], T]) -> None:
+    if outcome.set_running_or_notify_cancel():
+        try:
+            outcome.set_result(job())
+        except Exception as error:
+            outcome.set_exception(error)

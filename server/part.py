@@ -1,31 +1,64 @@
-"""The optional parts around the core. Each is imported only when its setting is there.
-
-A part's module has two functions:
-- `check(config) -> list[Diagnostic]`, for `ballastctl check`. It binds nothing, and may raise BallastError.
-- `prepare(config, activated) -> Part`, called while the server may still be root, to bind ports and read
-  secrets. `activated` holds the sockets that systemd passed under the part's name.
-"""
+"""What a part of the server is, and what it may use. `registry` lists the parts."""
 
 from __future__ import annotations
 
-import importlib
 import socket
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
 
-from ballast.common.config import Config
-from ballast.common.errors import Diagnostic
-from ballast.common.extras import require_extra
+from ballast.balancer.balancer import Balancer
+from ballast.balancer.model import Answer, Request
+from ballast.common.reader import Reader
+from ballast.server.commands import Command
+from ballast.server.intake import ReportIntake
+from ballast.server.log import Log
+from ballast.server.settings import Settings
+from ballast.server.store.changes import UnsavedChanges
+from ballast.server.tasks import Supervisor
 
-if TYPE_CHECKING:
-    from ballast.server.service import Service
+Options = TypeVar("Options")
 
 
-class Part:
-    async def start(self, service: Service) -> None:
-        """Called once the core is restored, before any query is served. It must not wait for a network."""
+class Context(Protocol):
+    balancer: Balancer
+    settings: Settings  # those in force; a reload replaces them
+    log: Log
+    tasks: Supervisor
+    intake: ReportIntake
+    journal: UnsavedChanges
 
-    def reload(self, config: Config) -> None:
-        """Takes what can change while running. It raises BallastError before changing anything."""
+    def pick(self, request: Request, deliver: Callable[[Answer], None] | None = None) -> Answer: ...
+
+    async def command(self, name: str, /, **arguments: Any) -> Any: ...
+
+    def health(self) -> dict[str, Any]: ...
+
+
+class Part(Generic[Options]):
+    """The methods are in the order in which they are first called."""
+
+    @staticmethod
+    def read(reader: Reader) -> Options:
+        """Checks the part's settings and reads its secrets, or raises BallastError.
+
+        It changes nothing, and may run on any thread, or in `ballastctl check`.
+        """
+        raise NotImplementedError
+
+    def __init__(self, options: Options, activated: list[socket.socket]) -> None:
+        """Binds ports, while the server may still be root. systemd passed `activated` under the part's name."""
+        self.options = options
+
+    async def start(self, context: Context) -> None:
+        """Called once the balancer is restored, before any query is served. It must not wait for a network."""
+
+    def commands(self) -> dict[str, Command]:
+        """What the part adds to the administration socket."""
+        return {}
+
+    def apply(self, options: Options) -> None:
+        """Takes the options of a reload, after the balancer has taken its rules. It must not fail."""
+        self.options = options
 
     def status(self) -> dict[str, Any]:
         """For `ballastctl status`, which prints a "summary" and, unless it is None, a "fault"."""
@@ -35,29 +68,5 @@ class Part:
         """Why this server may lack reports that another has."""
         return None
 
-    async def stop(self) -> None: ...
-
-
-class PartModule(Protocol):
-    def check(self, config: Config) -> list[Diagnostic]: ...
-
-    def prepare(self, config: Config, activated: list[socket.socket]) -> Part: ...
-
-
-# Name -> the key that turns it on, its module, and the packages of the extra with that name
-PARTS = {
-    "cluster": ("cluster_url", "ballast.server.cluster.part", ["nats"]),
-    "http": ("http_port", "ballast.server.web.part", ["aiohttp", "prometheus_client"]),
-    "dns": ("dns_port", "ballast.server.nameserver.part", ["dns"]),
-    "haproxy": ("haproxy_port", "ballast.server.haproxy", []),
-}
-
-
-def configured_parts(config: Config) -> list[str]:
-    return [name for name, (key, *_) in PARTS.items() if key in config.entries and config.entries[key].value]
-
-
-def part_module(name: str) -> PartModule:
-    key, module, packages = PARTS[name]
-    require_extra(name, key, *packages)
-    return importlib.import_module(module)
+    async def stop(self) -> None:
+        """The part's tasks are still running. Those that it does not stop here are cancelled afterwards."""

@@ -12,58 +12,53 @@ from typing import Any
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Answer, Request
-from ballast.balancer.rules import Rules, read_rules
-from ballast.common import VERSION, wire
-from ballast.common.config import Config
+from ballast.common import VERSION
 from ballast.common.errors import BallastError
-from ballast.common.report import Report, ReportError, decode_report
-from ballast.common.settings.catalogue import key_faults
-from ballast.common.settings.server import DATA_DB
 from ballast.policy import failure_cause, perl
-from ballast.server.access import Access, is_loopback, read_access
-from ballast.server.commands import find_command
-from ballast.server.legacy.backlog import Backlog
-from ballast.server.legacy.intake import Intake
-from ballast.server.log import DEBUG, ERROR, INFO, NOTICE, WARNING, Log
-from ballast.server.part import PARTS, Part, configured_parts
+from ballast.server.commands import Command
+from ballast.server.intake import ReportIntake
+from ballast.server.log import DEBUG, NOTICE, WARNING, Log
+from ballast.server.part import Part
+from ballast.server.settings import Settings
 from ballast.server.store.changes import UnsavedChanges
 from ballast.server.store.flush import Saver
+from ballast.server.tasks import Supervisor
 
 MAX_LOGGED_VALUES = 1000
-MAX_LOGGED_KEYS = 50
-_NEED_A_RESTART = (
-    "data_port",
-    "data_db",
-    "pid_file",
-    "run_user",
-    "run_group",
-    *(key for key, *_ in PARTS.values() if key.endswith("_port")),
-)
 
 
 class Service:
-    def __init__(
-        self, config: Config, rules: Rules, access: Access, log: Log, parts: dict[str, Part]
-    ) -> None:
-        self.config, self._first_config = config, config
-        self.access = access
+    def __init__(self, settings: Settings, log: Log, parts: dict[str, Part[Any]]) -> None:
+        self.settings, self.access = settings, settings.access
         self.log = log
         self.parts = parts
+        self.commands: dict[str, Command] = {}
         self.started = time.monotonic()
-        self.balancer = Balancer(rules, random.Random())
+        self.tasks = Supervisor(log)
+        self.balancer = Balancer(settings.rules, random.Random())
         self.journal = UnsavedChanges(self.balancer)
-        self.saver = Saver(config.get(DATA_DB), self.journal, log)
+        self.saver = Saver(settings.database, self.journal, log)
+        self.intake = ReportIntake(self.balancer, settings.access, log)
+        self.refused_reports = self.intake.refused
         self.reload_fault: str | None = None
-        self.refused_reports: Counter[str] = Counter()  # by ReportError.cause
+        self.needs_restart: list[str] = []  # settings whose new values a reload could not take
         self.policy_errors: Counter[str] = Counter()  # picks at which some value failed, by alias
         self.on_pick: Callable[[Request, Answer, float], None] | None = None  # also gets the seconds it took
-        self._legacy: Backlog | None = None
 
     def open(self) -> None:
         """Loads the database, which the caller has locked."""
         self.journal.restore(self.saver.path, time.monotonic())
         self.saver.open()
-        self._log_warnings()
+
+    def apply(self, settings: Settings) -> None:
+        """Nothing here may fail or wait. A part that the new settings turn off keeps its options until a restart."""
+        self.settings = settings
+        self.access = self.intake.access = settings.access
+        self.log.configure(settings.log)
+        self.balancer.configure(settings.rules)
+        for name, part in self.parts.items():
+            if name in settings.parts:
+                part.apply(settings.parts[name])
 
     def pick(self, request: Request, deliver: Callable[[Answer], None] | None = None) -> Answer:
         now = time.monotonic()
@@ -119,46 +114,12 @@ class Service:
                 DEBUG, f"{request.alias}/{request.uid}:{request.gid} {host.name} = {value} ({state_now})", now
             )
 
-    def take_frame(self, body: bytes, challenge: bytes, peer: str) -> bytes:
-        """Takes a report from the wire, and returns the line to answer with."""
-        try:
-            payload = wire.unseal(body, list(self.access.keys.values()), challenge)
-            if not (self.access.keys or self.access.allow_unsealed or is_loopback(peer)):
-                hint = "run `ballastctl keygen` and give the key to the server and its agents, or set allow_unsealed 1"
-                raise ReportError("unsealed", "with no key file, only loopback may report", hint)
-            self._take(decode_report(payload), peer)
-        except ReportError as error:
-            return wire.refusal_line(self.refuse(error, peer))
-        return wire.ACCEPTED
-
-    def take_legacy_line(self, line: bytes, peer: str) -> None:
-        if not self.access.legacy_agents:
-            hint = "set legacy_agents 1 to accept these, or upgrade the agent"
-            message = "it is from a Ballast 2.5 agent, which cannot be authenticated"
-            self.refuse(ReportError("legacy", message, hint), peer)
-            return
-        if self._legacy is None:
-            self._legacy = Backlog(Intake(self.balancer, self.journal), self._take, self.refuse)
-        self._legacy.offer(line, list(self.access.keys.values()), peer)
-
-    def _take(self, report: Report, peer: str) -> None:
-        now = time.monotonic()
-        host = self.balancer.take_report(report, now)
-        if self.log.level >= INFO:
-            self.log.routine(INFO, f"report of {host.name} from {peer}", now)
-        if self.balancer.history.is_full():
-            self.log.fault(
-                "max_users", "max_users is reached, so further users get no history (hint: raise it)"
-            )
-
-    def refuse(self, error: ReportError, peer: str) -> str:
-        self.refused_reports[error.cause] += 1
-        self.log.fault(f"refused reports: {error.cause}", f"refused a report from {peer}: {error}")
-        return str(error)
-
     async def command(self, name: str, /, **arguments: Any) -> Any:
-        """Runs one of `commands.COMMANDS`. A change is on disk when this returns."""
-        command = find_command(name)
+        """A change is on disk when this returns."""
+        if (command := self.commands.get(name)) is None:
+            raise BallastError(
+                f'the server does not know the command "{name}"', "restart it after an upgrade"
+            )
         try:
             inspect.signature(command.run).bind(self.balancer, 0.0, **arguments)
         except TypeError as error:
@@ -166,6 +127,8 @@ class Service:
                 f"the server cannot run {name}: {error}", "restart it after an upgrade"
             ) from None
         answer = command.run(self.balancer, time.monotonic(), **arguments)
+        if inspect.isawaitable(answer):
+            answer = await answer
         if name in ("drain", "undrain"):
             reason = answer.get("reason")
             self.log.write(NOTICE, f"{answer['host']} {name}ed" + (f" ({reason})" if reason else ""))
@@ -179,49 +142,10 @@ class Service:
             "uptime": round(time.monotonic() - self.started, 1),
             "store": {"path": self.saver.path, "fault": self.saver.fault},
             "reload_fault": self.reload_fault,
-            "refused_reports": dict(self.refused_reports),
+            "needs_restart": self.needs_restart,
+            "tasks": self.tasks.status(),
+            "refused_reports": dict(self.intake.refused),
+            "last_refusals": self.intake.last_refusals(),
             "policy_errors": dict(self.policy_errors),
-            "parts": {name: part.status() for name, part in self.parts.items()},
+            "parts": {name: status for name, part in self.parts.items() if (status := part.status())},
         }
-
-    def reload(self) -> None:
-        """Reads the settings again. If any is wrong, all stay as they were."""
-        try:
-            config = Config.load(self.config.path)
-            config.get(DATA_DB)  # a file caught empty while it is being written must not wipe the policies
-            rules, access = read_rules(config), read_access(config, self.access)
-            for part in self.parts.values():
-                part.reload(config)
-        except BallastError as error:
-            self.reload_fault = str(error)
-            self.log.write(ERROR, f"reload failed, so the old settings stay in force: {error}")
-            config = self.config
-        else:
-            self.config, self.access, self.reload_fault = config, access, None
-            self.balancer.configure(rules)
-        try:
-            self.log.configure(config)  # even after a failure, since the log may have been rotated
-        except BallastError as error:
-            self.log.write(ERROR, f"the log stays as it was: {error}")
-        if self.reload_fault is None:
-            self.log.write(NOTICE, f"reloaded {config.path}")
-            self._log_warnings()
-
-    def _log_warnings(self) -> None:
-        rules = self.balancer.rules.aliases.values()
-        for fault in key_faults(self.config)[:MAX_LOGGED_KEYS]:
-            if fault.severity != "note":
-                self.log.write(WARNING, str(fault))
-        for warning in [
-            *self.access.warnings,
-            *(warning for rule in rules for warning in rule.policy.warnings),
-        ]:
-            self.log.write(WARNING, str(warning))
-        if ("cluster" in configured_parts(self.config)) != ("cluster" in self.parts):
-            self.log.write(WARNING, "turning the cluster on or off takes effect only after a restart")
-        for key in _NEED_A_RESTART:
-            now, first = (
-                getattr(each.entries.get(key), "value", "") for each in (self.config, self._first_config)
-            )
-            if now != first:
-                self.log.write(WARNING, f"{key} has changed, which takes effect only after a restart")

@@ -17,6 +17,7 @@ DATA_PORT = Setting(
     values.listener,
     "4411",
     "The TCP port for queries and reports. With ADDRESS:PORT the server binds that address alone.",
+    needs_restart=True,
 )
 DATA_TIMEOUT = Setting(
     "data_timeout", values.positive_seconds, "2", "Seconds that a client or an agent gives each server."
@@ -29,9 +30,16 @@ KEY_FILE = Setting(
     "The file whose first line is the key that seals reports. If it does not exist, reports are unsealed.",
 )
 RUN_USER = Setting(
-    "run_user", str, None, "The user that the server and the agent become, if started as root.", "ballast"
+    "run_user",
+    str,
+    None,
+    "The user that the server and the agent become, if started as root.",
+    "ballast",
+    needs_restart=True,
 )
-RUN_GROUP = Setting("run_group", str, None, "Their group. Unset, it is run_user's own.", "ballast")
+RUN_GROUP = Setting(
+    "run_group", str, None, "Their group. Unset, it is run_user's own.", "ballast", needs_restart=True
+)
 USER_LOAD = Setting("user_load", values.flag, "1", "Whether agents report sessions.")
 
 

@@ -1,15 +1,17 @@
-"""Every setting, for `ballastctl check` and the reference pages."""
+"""Every setting, and the faults that can be found in a file by them alone."""
 
 from __future__ import annotations
 
 import importlib
 import pkgutil
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from ballast.common import settings
 from ballast.common.config import Config, Setting
 from ballast.common.errors import Diagnostic, closest
+from ballast.common.reader import Reader
+from ballast.common.settings import agent, client, server
 
 _UNKNOWN_HINT = "it is ignored; see ballastrc(5). If it goes on from the line above, end that line with \\"
 
@@ -44,6 +46,32 @@ def setting_of(key: str, known: list[Setting[Any]]) -> tuple[Setting[Any], str] 
         if setting.name.endswith("_X") and key.startswith(prefix) and key != prefix:
             return setting, key[len(prefix) :]
     return None
+
+
+def roles(config: Config) -> list[str]:
+    """The commands that this file seems to be for."""
+    signs = {
+        "server": config.members(server.POLICY) or config.entry(server.DATA_DB),
+        "agent": config.entry(agent.DATA_ALIAS)
+        or config.entry(agent.LOAD_HOOK)
+        or config.entry(agent.ROOT_HOOK),
+        "client": config.members(client.HOSTS),
+    }
+    return [role for role, sign in signs.items() if sign]
+
+
+def file_faults(config: Config) -> list[Diagnostic]:
+    """What is wrong with the file on any machine, for whichever command."""
+    reader, known = Reader(config), all_settings()
+    for key, entry in config.entries.items():
+        if found := setting_of(key, known):
+            reader.attempt(partial(config.find, *found))
+            if found[0] in server.WITHOUT_EFFECT:
+                meaning = found[0].meaning[0].lower() + found[0].meaning[1:-1]
+                reader.found.append(Diagnostic("note", f"{key} {meaning}", "", entry.place))
+    if {"agent", "client"} & {*roles(config)}:
+        reader.attempt(partial(config.get, settings.DATA_HOST))
+    return [*key_faults(config), *reader.found, *(error.diagnostic for error in reader.fatal)]
 
 
 def key_faults(config: Config) -> list[Diagnostic]:

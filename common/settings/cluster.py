@@ -40,7 +40,8 @@ CLUSTER_URL = Setting(
     "cluster_url",
     _urls,
     None,
-    "NATS servers with JetStream, separated by spaces. Servers that name them share one view. tls:// demands TLS.",
+    "NATS servers with JetStream, separated by spaces. Servers that name them share one view. tls:// demands TLS. "
+    "Joining or leaving a cluster needs a restart.",
     "tls://nats1.example.org tls://nats2.example.org tls://nats3.example.org",
 )
 CLUSTER_NAME = Setting(

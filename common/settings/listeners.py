@@ -60,6 +60,7 @@ DNS_PORT = Setting(
     None,
     "Turns on DNS, over UDP and TCP. A bare port binds loopback; ADDRESS:PORT binds that address.",
     "192.0.2.53:53",
+    needs_restart=True,
 )
 DNS_ZONE = Setting(
     "dns_zone", _domain, None, "The delegated zone, in which ALIAS.ZONE is the best host.", "lb.example.org"
@@ -95,6 +96,7 @@ HAPROXY_PORT = Setting(
     None,
     "Turns on answers to HAProxy's agent checks. A bare port binds loopback; ADDRESS:PORT binds that address.",
     "4413",
+    needs_restart=True,
 )
 HAPROXY_READY = Setting(
     "haproxy_ready",

@@ -51,6 +51,7 @@ DATA_DB = Setting(
     None,
     "The SQLite database. The administration socket and a lock file lie beside it.",
     "/var/lib/ballast/ballast.sqlite",
+    needs_restart=True,
 )
 OLD_KEY_FILE = Setting(
     "old_key_file",
@@ -100,9 +101,15 @@ SYSLOG_FACILITY = Setting("syslog_facility", _facility, "syslog", "The syslog fa
 SYSLOG_IDENT = Setting("syslog_ident", str, "ballast", "The name on each log line.")
 SYSLOG_LOGOPT = Setting("syslog_logopt", _log_options, "ndelay,pid", "Options of openlog(3).")
 PID_FILE = Setting(
-    "pid_file", str, "/var/run/ballastd.pid", "Holds the server's pid. With --foreground, only if it is set."
+    "pid_file",
+    str,
+    "/var/run/ballastd.pid",
+    "Holds the server's pid. With --foreground, only if it is set.",
+    needs_restart=True,
 )
-RUN_SETSID = Setting("run_setsid", values.flag, "1", "0 keeps the server in the foreground.")
+RUN_SETSID = Setting(
+    "run_setsid", values.flag, "1", "0 keeps the server in the foreground.", needs_restart=True
+)
 
 MAX_HOSTS = Setting("max_hosts", values.whole(1, 10**6), "50000", "The most hosts that the server holds.")
 MAX_USERS = Setting("max_users", values.whole(1, 10**8), "1000000", "The most users whose history it keeps.")

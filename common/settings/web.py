@@ -11,6 +11,7 @@ HTTP_PORT = Setting(
     None,
     "Serves the API, metrics and the dashboard. A bare port binds 127.0.0.1; or write ADDRESS:PORT.",
     "4480",
+    needs_restart=True,
 )
 HTTP_TOKEN_FILE = Setting(
     "http_token_file",

@@ -54,7 +54,6 @@ class HttpListener:
         self.idle_timeout = idle_timeout
         self._connections: dict[web.RequestHandler, _Connection] = {}
         self._sockets: list[socket.socket] = []
-        self._tasks: list[asyncio.Task[None]] = []
         app.middlewares.insert(0, self._mark_busy)
         # aiohttp logs a traceback for each malformed request, which would let any peer fill the log.
         silent = logging.Logger("http", logging.CRITICAL)
@@ -66,11 +65,16 @@ class HttpListener:
         """Takes over sockets that already listen."""
         await self._runner.setup()
         self._sockets = list(sockets)
-        self._tasks = [asyncio.create_task(self._accept(listening)) for listening in self._sockets]
-        self._tasks.append(asyncio.create_task(self._close_idle()))
+
+    async def run(self) -> None:
+        """Serves until it is cancelled. Call `stop` after that."""
+        async with asyncio.TaskGroup() as tasks:
+            for listening in self._sockets:
+                tasks.create_task(self._accept(listening))
+            await self._close_idle()
 
     async def stop(self) -> None:
-        tasks = [*self._tasks, *(connection.opening for connection in self._connections.values())]
+        tasks = [connection.opening for connection in self._connections.values()]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -175,7 +179,10 @@ def run_app(
         await listener.start([listening])
         try:
             ready(url_of(address, listening.getsockname()[1], tls is not None))
-            await stop.wait()
+            async with asyncio.TaskGroup() as tasks:
+                serving = tasks.create_task(listener.run())
+                await stop.wait()
+                serving.cancel()
         finally:
             await listener.stop()
 

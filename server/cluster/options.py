@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 import ssl
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from ballast.common.config import Config, Setting
-from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.errors import BallastError, Place
 from ballast.common.extras import require_extra
 from ballast.common.keys import exposure_warnings
+from ballast.common.reader import Reader
+from ballast.common.settings import DATA_PORT, KEY_FILE
 from ballast.common.settings import cluster as keys
 from ballast.common.text import MIB, read_text
 
@@ -34,37 +37,29 @@ class Options:
     credentials: dict[str, Any] = field(repr=False)  # as `nats.connect` takes them
     files: dict[str, str] = field(repr=False)  # path -> text, of every file that the settings name
     tls: ssl.SSLContext | None = field(compare=False)
-    warnings: list[Diagnostic] = field(compare=False)
+    data_port: int = field(compare=False)
 
 
-def read_options(config: Config, earlier: Options | None = None) -> Options:
-    """On a reload, a file that the server can no longer read stays as `earlier` has it."""
-    urls, files, warnings = _urls(config), {}, []
+def read_options(reader: Reader) -> Options:
+    config = reader.config
+    urls, files = _urls(config), {}
     for setting in (*_SECRETS, *_TLS_FILES):
-        if (path := config.find(setting)) is None:
-            continue
-        try:
-            files[path] = read_text(path, MIB)
-        except BallastError as error:
-            if earlier is None or path not in earlier.files:
-                raise BallastError(f"{path}: {error.message}", error.hint, config.place(setting)) from None
-            files[path] = earlier.files[path]
-            warnings.append(Diagnostic("warning", f"{error.message}; keeping what it held", "", error.place))
-        if setting in _SECRETS or "PRIVATE KEY" in files[path]:
-            warnings += exposure_warnings(path, "secret")
-    paths = [config.find(setting) for setting in _TLS_FILES]
-    wants_tls = any(paths) or any(url.startswith("tls:") for url in urls)
-    unchanged = earlier is not None and all(earlier.files.get(path) == files[path] for path in paths if path)
-    if not wants_tls:
-        tls = None
-    elif earlier and earlier.tls and unchanged and earlier.files.keys() == files.keys():
-        tls = earlier.tls
-    else:
-        tls = _tls(config, files)
+        if path := config.find(setting):
+            files[path] = reader.secret("secret", path, partial(_read_file, config, setting))
+            if setting in _SECRETS or "PRIVATE KEY" in files[path]:
+                reader.found += exposure_warnings(path, "secret")
+    paths, tls = tuple(map(config.find, _TLS_FILES)), None
+    if any(paths) or any(url.startswith("tls:") for url in urls):
+        tls = reader.secret("certificate", paths, lambda: _tls(config, files))
     credentials = _credentials(config, files)
     if tls is None and credentials.keys() & {"password", "token"}:
         message = "the NATS password or token is sent unencrypted, unless NATS itself demands TLS"
-        warnings.append(Diagnostic("warning", message, "use tls:// in cluster_url", Place(config.path)))
+        reader.warn(message, "use tls:// in cluster_url", Place(config.path))
+    if not reader.secrets.get(("key", config.get(KEY_FILE))):
+        message = "there is no key file, so whoever can publish to NATS can forge reports, drains and history"
+        reader.warn(
+            message, "run `ballastctl keygen`, and copy the key to every server and agent", Place(config.path)
+        )
     return Options(
         urls,
         config.get(keys.CLUSTER_NAME),
@@ -73,8 +68,16 @@ def read_options(config: Config, earlier: Options | None = None) -> Options:
         credentials,
         files,
         tls,
-        warnings,
+        config.get(DATA_PORT)[1],
     )
+
+
+def _read_file(config: Config, setting: Setting[str]) -> str:
+    path = config.get(setting)
+    try:
+        return read_text(path, MIB)
+    except BallastError as error:
+        raise BallastError(f"{path}: {error.message}", error.hint, config.place(setting)) from None
 
 
 def _urls(config: Config) -> list[str]:

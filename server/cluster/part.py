@@ -9,15 +9,12 @@ import random
 import socket
 import time
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import nats.errors
 
-from ballast.common.config import Config
-from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.errors import BallastError, Place
 from ballast.common.names import printable
-from ballast.common.settings import DATA_PORT, KEY_FILE
-from ballast.common.settings.cluster import CLUSTER_URL
 from ballast.server.cluster.clock import ORIGIN_BYTES, StampClock
 from ballast.server.cluster.link import Broken, Link, describe
 from ballast.server.cluster.options import Options, read_options
@@ -25,11 +22,8 @@ from ballast.server.cluster.replica import Replica
 from ballast.server.cluster.seal import Sealer
 from ballast.server.cluster.sync import DAY, Sync
 from ballast.server.cluster.validate import Refused
-from ballast.server.log import ERROR, NOTICE, WARNING
-from ballast.server.part import Part
-
-if TYPE_CHECKING:
-    from ballast.server.service import Service
+from ballast.server.log import ERROR, NOTICE
+from ballast.server.part import Context, Part
 
 PART = "cluster"
 RETRY_SECONDS, LONGEST_RETRY = 0.1, 2.0
@@ -39,27 +33,11 @@ TROUBLE_SECONDS = 30.0  # how long a refused or unsent message shows as a fault
 TOLERATED_SKEW = 5.0
 
 
-def check(config: Config) -> list[Diagnostic]:
-    warnings = read_options(config).warnings
-    if not os.path.lexists(config.get(KEY_FILE)):
-        warnings.append(_unsealed(config))
-    return warnings
+class Cluster(Part[Options]):
+    read = staticmethod(read_options)
 
-
-def prepare(config: Config, activated: list[socket.socket]) -> Part:
-    return Cluster(read_options(config), f"{socket.gethostname()}:{config.get(DATA_PORT)[1]}")
-
-
-def _unsealed(config: Config) -> Diagnostic:
-    message = "there is no key file, so whoever can publish to NATS can forge reports, drains and history"
-    hint = "run `ballastctl keygen`, and copy the key to every server and agent"
-    return Diagnostic("warning", message, hint, Place(config.path))
-
-
-class Cluster(Part):
-    def __init__(self, options: Options, name: str) -> None:
-        self._options, self._name = options, name
-        self._warnings = list(options.warnings)  # not yet logged
+    def __init__(self, options: Options, activated: list[socket.socket]) -> None:
+        self.options, self._name = options, f"{socket.gethostname()}:{options.data_port}"
         self._sync: Sync | None = None
         self._url = ""
         self._outage = (
@@ -68,49 +46,36 @@ class Cluster(Part):
         self._trouble, self._trouble_until = "", 0.0
         self._refused: Counter[str] = Counter()
 
-    async def start(self, service: Service) -> None:
-        self._service, self._log = service, service.log
+    async def start(self, context: Context) -> None:
+        self._context, self._log = context, context.log
         logging.getLogger("nats").disabled = True
         logging.getLogger("nats.aio.client").disabled = True  # it would write tracebacks to standard error
         self._replica = Replica(
-            service.balancer,
+            context.balancer,
             StampClock(os.urandom(ORIGIN_BYTES), time.monotonic, time.time),
-            lambda key, value: service.journal.put_extra(PART, key, value),
+            lambda key, value: context.journal.put_extra(PART, key, value),
             self._name,
-            self._options.max_sessions,
+            self.options.max_sessions,
         )
         try:
-            self._replica.attach(service.journal.extras.pop(PART, {}))
+            self._replica.attach(context.journal.extras.pop(PART, {}))
         except BallastError as error:
-            raise BallastError(error.message, error.hint, Place(service.saver.path)) from None
-        if not service.access.keys:
-            self._warnings.append(_unsealed(service.config))
-        self._tasks = [asyncio.create_task(self._stay_connected()), asyncio.create_task(self._keep_house())]
-
-    def reload(self, config: Config) -> None:
-        if config.entry(CLUSTER_URL) is None:  # leaving the cluster takes a restart, as the server says
-            return
-        self._options = read_options(config, self._options)
-        self._warnings = list(self._options.warnings)
+            raise BallastError(error.message, error.hint, Place(context.settings.database)) from None
+        context.tasks.start("cluster connection", self._stay_connected)
+        context.tasks.start("cluster housekeeping", self._keep_house)
 
     async def stop(self) -> None:
         deadline = time.monotonic() + FAREWELL_SECONDS
         while self._sync and self._sync.caught_up and self._backlog() and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
-        running = set(self._tasks)
-        while running:  # a cancellation is lost if the connection fails in the same instant
-            for task in running:
-                task.cancel()
-            running = (await asyncio.wait(running, timeout=1))[1]
+        await self._context.tasks.stop("cluster connection", "cluster housekeeping")
         while self._replica.last_hosts.stamp_changes(1000):
             pass
 
     async def _keep_house(self) -> None:
         while True:
             await asyncio.sleep(WATCH_SECONDS)
-            while self._warnings:
-                self._log.write(WARNING, str(self._warnings.pop(0)))
-            self._replica.sessions.limit = self._options.max_sessions
+            self._replica.sessions.limit = self.options.max_sessions
             self._replica.reports.follow_rules()
             while self._replica.last_hosts.stamp_changes(50):  # connected or not, each needs its true time
                 await asyncio.sleep(0.001)
@@ -119,7 +84,7 @@ class Cluster(Part):
         turn, failures = random.randrange(1000), 0
         while True:
             turn += 1
-            options, started = self._options, time.monotonic()
+            options, started = self.options, time.monotonic()
             self._url, link = options.urls[turn % len(options.urls)], Link(options)
             try:
                 await self._use(link, options)
@@ -146,7 +111,7 @@ class Cluster(Part):
         until = time.monotonic() + DAY * random.uniform(0.5, 1)
         async with asyncio.TaskGroup() as tasks:
             running = tasks.create_task(sync.run())
-            while time.monotonic() < until and options == self._options and sealer.keys == self._keys():
+            while time.monotonic() < until and options == self.options and sealer.keys == self._keys():
                 if self._outage and sync.caught_up:
                     self._outage = ""
                     self._log.write(NOTICE, f"caught up, and sharing through NATS at {self._url}")
@@ -154,7 +119,7 @@ class Cluster(Part):
             running.cancel()
 
     def _keys(self) -> list[bytes]:
-        return list(self._service.access.keys.values())
+        return list(self._context.settings.access.keys.values())
 
     def _note_outage(self, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):

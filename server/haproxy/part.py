@@ -5,64 +5,58 @@ from __future__ import annotations
 import random
 import socket
 import time
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ballast.common.config import Config
-from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.errors import Place
+from ballast.common.reader import Reader
 from ballast.common.settings.listeners import HAPROXY_PORT, HAPROXY_READY
 from ballast.server.haproxy.weights import MAX_LINE, Checks, UnknownError, down, parse_poll
 from ballast.server.net import bind
 from ballast.server.net.tcp import Stream, Streams
-from ballast.server.part import Part
-
-if TYPE_CHECKING:
-    from ballast.server.service import Service
+from ballast.server.part import Context, Part
 
 _HINT = r'write agent-send "ALIAS HOST\n"'
 
 
-def check(config: Config) -> list[Diagnostic]:
-    config.get(HAPROXY_PORT)
-    config.get(HAPROXY_READY)
-    return []
+@dataclass(frozen=True)
+class Options:
+    endpoint: tuple[str, int]
+    place: Place
+    ready: bool
 
 
-def prepare(config: Config, activated: list[socket.socket]) -> Part:
-    check(config)
-    (address, port), place = config.get(HAPROXY_PORT), config.place(HAPROXY_PORT)
-    if any(each.type != socket.SOCK_STREAM or each.family == socket.AF_UNIX for each in activated):
-        raise BallastError("agent checks need a TCP socket from systemd", "use ListenStream=PORT", place)
-    return Responder(activated or bind.bind(address or "127.0.0.1", port, place))
+class Responder(Part[Options]):
+    @staticmethod
+    def read(reader: Reader) -> Options:
+        config = reader.config
+        address, port = config.get(HAPROXY_PORT)
+        return Options((address or "127.0.0.1", port), config.place(HAPROXY_PORT), config.get(HAPROXY_READY))
 
-
-class Responder(Part):
-    def __init__(self, bound: list[socket.socket]) -> None:
-        self._sockets = bound
-        self._where = "{} port {}".format(*bound[0].getsockname())
+    def __init__(self, options: Options, activated: list[socket.socket]) -> None:
+        self.options, self._sockets = options, bind.tcp_sockets(activated, *options.endpoint, options.place)
+        self._where = "{} port {}".format(*self._sockets[0].getsockname())
         self._polls = 0
 
-    async def start(self, service: Service) -> None:
-        self.service = service
-        self._checks = Checks(service.balancer, random.Random())
-        self._streams = Streams("haproxy", service.log)
+    async def start(self, context: Context) -> None:
+        self.context = context
+        self._checks = Checks(context.balancer, random.Random())
+        self._streams = Streams("haproxy", context.log)
         for each in self._sockets:
             await self._streams.serve(each, partial(_Connection, self._streams, self))
 
-    def reload(self, config: Config) -> None:
-        config.get(HAPROXY_READY)  # each poll reads it from the settings in force
-
     def answer(self, line: bytes, peer: str) -> str:
-        service, poll = self.service, parse_poll(line)
+        context, poll = self.context, parse_poll(line)
         self._polls += 1
         if poll is None:
             message = f"haproxy: malformed poll from {peer}: {line[:60]!r} (hint: {_HINT})"
-            service.log.fault("haproxy: malformed polls", message)
+            context.log.fault("haproxy: malformed polls", message)
             return "#expected ALIAS HOST"  # a bare comment changes nothing
         try:
-            return self._checks.reply(poll, peer, time.monotonic(), service.config.get(HAPROXY_READY))
+            return self._checks.reply(poll, peer, time.monotonic(), self.options.ready)
         except UnknownError as error:
-            service.log.fault("haproxy: unknown names", f"haproxy: told {peer} that a host is down: {error}")
+            context.log.fault("haproxy: unknown names", f"haproxy: told {peer} that a host is down: {error}")
             return down(str(error))
 
     def status(self) -> dict[str, Any]:
@@ -88,7 +82,7 @@ class _Connection(Stream):
         if end < 0 and len(self.buffer) <= MAX_LINE:
             return False
         self._settled = True
-        admits = self._responder.service.access.admits
+        admits = self._responder.context.settings.access.admits
         if admits is not None and not admits(self.peer):
             self.drop("tcp_allow or tcp_deny refuses it")
         elif end < 0:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import dns.exception
 
 from ballast.common.config import Config
-from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import is_host
+from ballast.common.reader import Reader
 from ballast.common.settings import listeners as keys
 from ballast.common.settings.server import POLICY
 from ballast.server.nameserver.zone import Zone, label_of
@@ -20,12 +21,15 @@ class Options:
     zone: Zone
     addresses: dict[str, list[str]]  # by host name, in lower case
     rate: int
-    warnings: list[Diagnostic]
+    endpoint: tuple[str, int]
+    place: Place
 
 
-def read_options(config: Config) -> Options:
+def read_options(reader: Reader) -> Options:
+    config = reader.config
+    address, port = config.get(keys.DNS_PORT)
     origin, addresses = config.get(keys.DNS_ZONE), _addresses(config)
-    warnings = _alias_warnings(config, origin)
+    reader.found += _alias_warnings(config, origin)
     servers = {name: addresses.get(name, []) for name in config.find(keys.DNS_NS) or [_own_name()]}
     for name, found in servers.items():
         if f".{name}".endswith(f".{origin}") and not found:
@@ -38,7 +42,7 @@ def read_options(config: Config) -> Options:
             message = f'resolvers cannot find the name server "{name}", which is not a full name'
             hint = "set dns_ns to the names that the parent zone delegates to"
             setting = keys.DNS_NS if config.entry(keys.DNS_NS) else keys.DNS_ZONE
-            warnings.append(Diagnostic("warning", message, hint, config.place(setting)))
+            reader.warn(message, hint, config.place(setting))
     contact = config.find(keys.DNS_CONTACT) or f"hostmaster@{origin}"
     try:
         zone = Zone(origin, servers, contact, config.get(keys.DNS_TTL), config.members(POLICY))
@@ -47,7 +51,13 @@ def read_options(config: Config) -> Options:
         raise BallastError(
             f"cannot make the zone's SOA: {error}", hint, config.place(keys.DNS_ZONE)
         ) from None
-    return Options(zone, addresses, config.get(keys.DNS_RATE), warnings)
+    return Options(
+        zone,
+        addresses,
+        config.get(keys.DNS_RATE),
+        (address or "127.0.0.1", port),
+        config.place(keys.DNS_PORT),
+    )
 
 
 def _own_name() -> str:

@@ -36,6 +36,15 @@ def bind(address: str | None, port: int, place: Place, kind: int = socket.SOCK_S
     return bound
 
 
+def tcp_sockets(
+    activated: list[socket.socket], address: str | None, port: int, place: Place
+) -> list[socket.socket]:
+    """Those that systemd passed, if it passed any."""
+    if any(each.type != socket.SOCK_STREAM or each.family == socket.AF_UNIX for each in activated):
+        raise BallastError("the socket from systemd is no TCP listener", "use ListenStream=PORT", place)
+    return activated or bind(address, port, place)
+
+
 def _bound(family: int, kind: int, where: tuple[object, ...], dual: bool) -> socket.socket:
     listener = socket.socket(family, kind)
     try:

@@ -7,9 +7,9 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
-from ballast.server.access import peer_address
 from ballast.server.log import Log
 from ballast.server.net.bind import BACKLOG
+from ballast.server.net.peers import peer_address
 
 MAX_CONNECTIONS = 512  # each peer here asks and leaves within milliseconds
 IDLE_SECONDS = 10.0  # to finish the next message

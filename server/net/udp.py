@@ -7,7 +7,7 @@ import contextlib
 import socket
 from collections.abc import Callable
 
-from ballast.server.access import peer_address
+from ballast.server.net.peers import peer_address
 
 IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8)  # Linux's number; Python names it from 3.12
 _CONTROL_BYTES = 128

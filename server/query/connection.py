@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import os
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ballast.balancer.model import Answer
 from ballast.common import wire
@@ -21,13 +22,24 @@ class HangUp(Exception):
 
 
 class Conversation:
-    __slots__ = ("_challenge", "_request", "_rich", "_searched", "_send", "_service", "buffer", "peer")
+    __slots__ = (
+        "_challenge",
+        "_request",
+        "_rich",
+        "_searched",
+        "_send",
+        "_service",
+        "buffer",
+        "peer",
+        "waiting",
+    )
 
     def __init__(self, service: Service, peer: str, send: Callable[[bytes], None]) -> None:
         self._service = service
         self.peer = peer
         self._send = send
         self.buffer = bytearray()
+        self.waiting: asyncio.Future[Any] | None = None  # what the first message in the buffer waits for
         self._searched = 0  # how much of the buffer is known to hold no line end
         self._challenge = b""  # set while a report's frame is due
 
@@ -61,16 +73,18 @@ class Conversation:
                 self._send(format_refusal(bytes(self.buffer[:MAX_LINE]), reason))
                 raise HangUp(reason)
         elif not service.access.legacy_agents:
-            service.take_legacy_line(b"", self.peer)  # refused at once, with nothing held for it
+            service.intake.take_legacy_line(b"", self.peer)  # refused at once, with nothing held for it
             raise HangUp
         elif length > MAX_LEGACY_LINE:
-            service.refuse(ReportError("limit", f"it is longer than {MAX_LEGACY_LINE} bytes"), self.peer)
+            service.intake.refuse(
+                ReportError("limit", f"it is longer than {MAX_LEGACY_LINE} bytes"), self.peer
+            )
             raise HangUp
 
     def _take_line(self, line: bytes) -> None:
         service, balancer = self._service, self._service.balancer
         if line[0] == _LEGACY_MARK:
-            service.take_legacy_line(line.rstrip(), self.peer)
+            service.intake.take_legacy_line(line.rstrip(), self.peer)
         elif line == wire.HELLO:
             self._challenge = os.urandom(wire.CHALLENGE_BYTES)
             self._send(wire.challenge_line(self._challenge))
@@ -101,9 +115,9 @@ class Conversation:
             return False
         body, challenge, self._challenge = bytes(self.buffer[wire.LENGTH_BYTES : end]), self._challenge, b""
         del self.buffer[:end]
-        self._send(self._service.take_frame(body, challenge, self.peer))
+        self._send(self._service.intake.take_frame(body, challenge, self.peer))
         return True
 
     def _refuse(self, error: ReportError) -> NoReturn:
-        self._send(wire.refusal_line(self._service.refuse(error, self.peer)))
+        self._send(wire.refusal_line(self._service.intake.refuse(error, self.peer)))
         raise HangUp

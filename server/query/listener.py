@@ -14,7 +14,7 @@ import socket
 from collections import OrderedDict, deque
 from time import monotonic
 
-from ballast.server.access import peer_address
+from ballast.server.net.peers import peer_address
 from ballast.server.query.connection import Conversation, HangUp
 from ballast.server.service import Service
 
@@ -162,8 +162,9 @@ class QueryListener:
         try:
             if ended:
                 talk.end()
+            served = not ended and talk.next_message()
+            if ended and talk.waiting is None:
                 raise HangUp
-            served = talk.next_message()
             if connection.unread:
                 raise HangUp("it does not read its replies")
         except HangUp as reason:
@@ -176,7 +177,10 @@ class QueryListener:
             connection.active = monotonic()
             self._open.move_to_end(connection.descriptor)
             self._by_peer[talk.peer].move_to_end(connection.descriptor)
-        if served and talk.buffer:
+        if talk.waiting is not None:
+            self._unwatch(connection)
+            talk.waiting.add_done_callback(lambda _: self._postpone(connection))
+        elif served and talk.buffer:
             self._postpone(connection)
         else:
             self._watch(connection)
@@ -188,10 +192,13 @@ class QueryListener:
             connection.watched = True
             self._poller.register(connection.descriptor, select.EPOLLIN)
 
-    def _postpone(self, connection: Connection) -> None:
+    def _unwatch(self, connection: Connection) -> None:
         if connection.watched:
             connection.watched = False
             self._poller.unregister(connection.descriptor)
+
+    def _postpone(self, connection: Connection) -> None:
+        self._unwatch(connection)
         self._backlog.append(connection)
         if len(self._backlog) == 1:
             self._loop.call_soon(self._work_off_backlog)

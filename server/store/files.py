@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import fcntl
 import os
 import sqlite3
@@ -15,7 +14,6 @@ from ballast.common.privileges import Identity
 from ballast.server.store.schema import APPLICATION_ID, SCHEMA, SCHEMA_VERSION
 
 BUSY_SECONDS = 1.0
-PASSING = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)  # faults of a disk that are no reason not to start
 
 SIDE_FILES = ("-wal", "-shm")  # SQLite's log of the latest changes, and its index of that log
 
@@ -109,6 +107,14 @@ def open_to_read(path: str) -> sqlite3.Connection | None:
         raise BallastError(f"cannot read the database: {error}", hint, Place(path)) from None
     except (sqlite3.Error, UnicodeDecodeError) as error:
         raise damaged(path, error) from None
+
+
+def check_usable(path: str) -> None:
+    """Raises what start-up would, as far as this process can see. No connection to the file may be open."""
+    if not os.path.exists(os.path.dirname(os.path.dirname(os.path.abspath(path)))):
+        raise unwritable(path, "its folder does not exist")
+    if os.access(path, os.R_OK) and (database := open_to_read(path)):
+        database.close()
 
 
 def error_code(error: sqlite3.Error) -> int:

@@ -6,15 +6,11 @@ import asyncio
 import contextlib
 import os
 import sqlite3
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
-from queue import SimpleQueue
-from typing import Any
 
 from ballast.common.errors import BallastError, Place
 from ballast.server.log import ERROR, NOTICE, WARNING, Log
+from ballast.server.pacing import Worker
 from ballast.server.store import files, schema
 from ballast.server.store.changes import UnsavedChanges
 from ballast.server.store.connection import Writer
@@ -34,7 +30,7 @@ class Saver:
         self._journal = journal
         self._log = log
         self._writer = Writer(path)
-        self._thread = _DiskThread()
+        self._thread = Worker("store")
         self._turn = asyncio.Lock()
 
     def open(self) -> None:
@@ -112,30 +108,3 @@ class Saver:
         if fault != self.fault:
             self._log.fault("store", f"cannot write {self.path}: {fault}; picks go on from memory", ERROR)
         self.fault = fault
-
-
-class _DiskThread:
-    """Runs jobs in turn. The interpreter waits for an executor's threads at exit, even for one that is stuck."""
-
-    def __init__(self) -> None:
-        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name="store", daemon=True)
-
-    def run(self, job: Callable[[], Any]) -> asyncio.Future[Any]:
-        if not self._thread.is_alive():
-            self._thread.start()
-        outcome: Future[Any] = Future()
-        self._jobs.put((outcome, job))
-        return asyncio.wrap_future(outcome)
-
-    def _work(self) -> None:
-        while True:
-            self._finish(*self._jobs.get())
-
-    @staticmethod
-    def _finish(outcome: Future[Any], job: Callable[[], Any]) -> None:
-        if outcome.set_running_or_notify_cancel():
-            try:
-                outcome.set_result(job())
-            except Exception as error:
-                outcome.set_exception(error)

@@ -4,71 +4,56 @@ from __future__ import annotations
 
 import contextlib
 import ssl
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 from ballast.common.config import Config
-from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.errors import BallastError, Place
 from ballast.common.keys import exposure_warnings
+from ballast.common.reader import Reader
 from ballast.common.settings import DATA_HOST
 from ballast.common.settings import web as keys
-from ballast.common.web import load_tls, read_token
+from ballast.common.web import is_loopback, load_tls, read_token
 
-T = TypeVar("T")
+IN_CLEAR = "the HTTP token will cross the network in clear"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Options:
+    endpoint: tuple[str, int]
+    place: Place
     names: list[str]
+    server_names: list[str]  # also accepted, unless the port is on loopback
     max_connections: int
     idle_timeout: float
-    token_file: str | None
-    tls_files: tuple[str | None, str | None]
-    token: str | None = field(default=None, repr=False)
-    tls: ssl.SSLContext | None = None
-    warnings: list[Diagnostic] = field(default_factory=list)
-
-    def _read_or_keep(self, read: Callable[[], T], kept: T | None, what: str) -> T:
-        try:
-            return read()
-        except BallastError as error:
-            if kept is None:
-                raise
-            message = f"{error.message}; keeping the {what}"
-            self.warnings.append(Diagnostic("warning", message, error.hint, error.place))
-            return kept
-
-    def read_secrets(self, earlier: Options | None) -> None:
-        """A server that has given up root may be unable to read them again, so it keeps what it has."""
-        if path := self.token_file:
-            token = earlier.token if earlier and earlier.token_file == path else None
-            self.token = self._read_or_keep(lambda: read_token(path), token, "token")
-            self.warnings += exposure_warnings(path, "token file")
-        certificate, key = self.tls_files
-        if certificate:
-            tls = earlier.tls if earlier and earlier.tls_files == self.tls_files else None
-            self.tls = self._read_or_keep(lambda: load_tls(certificate, key), tls, "certificate")
-            self.warnings += exposure_warnings(key or certificate, "TLS key")
+    token: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
 
 
-def read_options(config: Config, loopback: bool, earlier: Options | None = None) -> Options:
+def read_options(reader: Reader) -> Options:
+    config, token, tls = reader.config, None, None
+    (address, port), place = config.get(keys.HTTP_PORT), config.place(keys.HTTP_PORT)
     certificate, key = config.find(keys.HTTP_TLS_CERT), config.find(keys.HTTP_TLS_KEY)
     if key and not certificate:
         hint = "name the certificate with http_tls_cert, or remove http_tls_key"
         raise BallastError("http_tls_key is set without a certificate", hint, config.place(keys.HTTP_TLS_KEY))
-    options = Options(
-        [*(config.find(keys.HTTP_NAMES) or []), *([] if loopback else _server_names(config))],
+    if path := config.find(keys.HTTP_TOKEN_FILE):
+        token = reader.secret("token", path, lambda: read_token(path))
+        reader.found += exposure_warnings(path, "token file")
+    if certificate:
+        tls = reader.secret("certificate", (certificate, key), lambda: load_tls(certificate, key))
+        reader.found += exposure_warnings(key or certificate, "TLS key")
+    if token and address and not (is_loopback(address) or tls):
+        reader.warn(IN_CLEAR, "set http_tls_cert and http_tls_key", place)
+    return Options(
+        (address or "127.0.0.1", port),
+        place,
+        config.find(keys.HTTP_NAMES) or [],
+        _server_names(config),
         config.get(keys.HTTP_MAX_CONNECTIONS),
         config.get(keys.HTTP_IDLE_TIMEOUT),
-        config.find(keys.HTTP_TOKEN_FILE),
-        (certificate, key),
+        token,
+        tls,
     )
-    options.read_secrets(earlier)
-    if options.token and not (loopback or options.tls):
-        message, hint = "the HTTP token will cross the network in clear", "set http_tls_cert and http_tls_key"
-        options.warnings.append(Diagnostic("warning", message, hint, config.place(keys.HTTP_PORT)))
-    return options
 
 
 def _server_names(config: Config) -> list[str]:

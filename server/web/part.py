@@ -6,59 +6,39 @@ import asyncio
 import json
 import socket
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from ballast.common.config import Config
-from ballast.common.errors import BallastError, Diagnostic
-from ballast.common.settings.web import HTTP_NAMES, HTTP_PORT, HTTP_TOKEN_FILE
+from ballast.common.settings.web import HTTP_NAMES, HTTP_TOKEN_FILE
 from ballast.common.web import Guard, HttpListener, Refusal, add_static, is_loopback, make_app
 from ballast.common.web.app import error_response
 from ballast.common.web.serving import url_of
-from ballast.server.access import peer_address
 from ballast.server.log import NOTICE, WARNING
 from ballast.server.net import bind
-from ballast.server.part import Part
+from ballast.server.net.peers import peer_address
+from ballast.server.part import Context, Part
 from ballast.server.service import Service
 from ballast.server.web.api import Api
 from ballast.server.web.dashboard import Dashboard
 from ballast.server.web.metrics import Metrics
-from ballast.server.web.options import read_options
+from ballast.server.web.options import IN_CLEAR, Options, read_options
 from ballast.server.web.pacing import SharedAnswers
 from ballast.server.web.records import Records
 
 MAX_BODY = 256 << 10  # the longest policy, with room for JSON's escapes
 
 
-def _endpoint(config: Config) -> tuple[str, int]:
-    address, port = config.get(HTTP_PORT)
-    return address or "127.0.0.1", port
-
-
-def check(config: Config) -> list[Diagnostic]:
-    return read_options(config, is_loopback(_endpoint(config)[0])).warnings
-
-
-def prepare(config: Config, activated: list[socket.socket]) -> Part:
-    for each in activated:
-        is_internet = each.family in (socket.AF_INET, socket.AF_INET6)
-        if not (is_internet and each.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)):
-            raise BallastError('the socket "http" from systemd is no TCP listener', "use ListenStream=PORT")
-    return WebPart(config, activated or bind.bind(*_endpoint(config), config.place(HTTP_PORT)))
-
-
-class WebPart(Part):
+class WebPart(Part[Options]):
+    read = staticmethod(read_options)
     _service: Service
     _listener: HttpListener
-    _clock: asyncio.Task[None]
 
-    def __init__(self, config: Config, listening: list[socket.socket]) -> None:
-        self._sockets = listening
-        self._endpoints = [each.getsockname()[:2] for each in listening]
+    def __init__(self, options: Options, activated: list[socket.socket]) -> None:
+        self.options, self._sockets = options, bind.tcp_sockets(activated, *options.endpoint, options.place)
+        self._endpoints = [each.getsockname()[:2] for each in self._sockets]
         loopback = all(is_loopback(peer_address(address)) for address, _ in self._endpoints)
-        self._options = read_options(config, loopback)
         self._guard = Guard(
             loopback=loopback, token_option=HTTP_TOKEN_FILE.name, names_option=HTTP_NAMES.name
         )
@@ -68,42 +48,42 @@ class WebPart(Part):
         self._app = make_app(self._guard, max_body=MAX_BODY, on_fault=_report_fault)
         add_static(self._app, Path(__file__).with_name("static"))
 
-    async def start(self, service: Service) -> None:
+    async def start(self, context: Context) -> None:
+        service = cast(Service, context)
         self._service, app, records, pacer = service, self._app, self._records, self._pacer
         for host in service.balancer.hosts.by_name.values():
             records.note_load(host)
         service.balancer.observers += [records, pacer]
         service.on_pick = records.count_pick
-        self._clock = asyncio.create_task(records.keep_time(service.balancer))
+        service.tasks.start("counting picks", lambda: records.keep_time(service.balancer))
 
         app.middlewares[:0] = [self._account, self._filter_peers]
         app.add_routes(Api(service, self._guard, records, pacer).routes())
         app.add_routes(Dashboard(service, self._guard, records, pacer).routes())
         app.add_routes(Metrics(service, records, pacer).routes())
         self._listener = HttpListener(app)
-        self._apply_options()
+        self.apply(self.options)
         await self._listener.start(self._sockets)
+        service.tasks.start("http", self._listener.run)
         service.log.write(NOTICE, f"the dashboard is at {self.status()['summary']}")
 
-    def reload(self, config: Config) -> None:
-        self._options = read_options(config, self._guard.loopback, self._options)
-        self._apply_options()
-        self._pacer.discard()
-
-    def _apply_options(self) -> None:
-        options, listener = self._options, self._listener
-        self._guard.configure(options.token, options.names)
+    def apply(self, options: Options) -> None:
+        self.options, listener, loopback = options, self._listener, self._guard.loopback
+        self._guard.configure(options.token, options.names + ([] if loopback else options.server_names))
         listener.tls = options.tls
         listener.max_connections, listener.idle_timeout = options.max_connections, options.idle_timeout
-        for warning in options.warnings:
-            self._service.log.write(WARNING, str(warning))
+        self._pacer.discard()
+        if options.token and not (loopback or options.tls) and is_loopback(options.endpoint[0]):
+            self._service.log.write(
+                WARNING, IN_CLEAR
+            )  # the socket is systemd's, so the reader could not know
 
     def status(self) -> dict[str, Any]:
-        urls = [url_of(address, port, self._options.tls is not None) for address, port in self._endpoints]
+        urls = [url_of(address, port, self.options.tls is not None) for address, port in self._endpoints]
         return {"summary": ", ".join(urls), "fault": None, "urls": urls}
 
     async def stop(self) -> None:
-        self._clock.cancel()
+        await self._service.tasks.stop("http")
         await self._listener.stop()
 
     @web.middleware

@@ -17,7 +17,7 @@ KEY = b"a key for tests, long enough to pass"
 def make_report(host, pools=("login",), sessions=(), **terms):
     """A report with these terms. Fields of Report, such as `out` or `addresses`, may be given too."""
     fields = {name: terms.pop(name) for name in WIRE_FIELDS if name in terms}
-    fields = {"time": time.time(), "boot": "boot-1", "uptime": time.monotonic(), **fields}
+    fields = {"time": time.time(), "boot": f"boot-{host}", "uptime": time.monotonic(), **fields}
     fields.setdefault("numbers", {name: value for name, value in terms.items() if not isinstance(value, str)})
     fields.setdefault("texts", {name: value for name, value in terms.items() if isinstance(value, str)})
     return Report(host, list(pools), sessions=None if sessions is None else list(sessions), **fields)

@@ -27,9 +27,9 @@ from ballast.common.settings.catalogue import all_settings, key_faults, setting_
 from ballast.common.text import decode_text
 from ballast.policy import EvaluationError, compile_policy
 from ballast.policy.catalogue import TERMS
-from ballast.server.access import peer_filter
 from ballast.server.legacy.envelope import MARK
 from ballast.server.legacy.intake import Intake
+from ballast.server.net.peers import peer_filter
 from ballast.server.pacing import encode_json_now
 from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
 from ballast.server.store import files, schema

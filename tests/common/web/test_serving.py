@@ -28,10 +28,13 @@ async def listening(**options):
     app.router.add_get("/", answer)
     listener, server = HttpListener(app, **options), socket.create_server(("127.0.0.1", 0))
     await listener.start([server])
+    serving = asyncio.create_task(listener.run())
     try:
         async with asyncio.timeout(60):
             yield server.getsockname()[1]
     finally:
+        serving.cancel()
+        await asyncio.wait([serving])
         await listener.stop()
 
 

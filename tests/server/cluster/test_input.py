@@ -8,8 +8,8 @@ import pytest
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
+from ballast.common.reader import Reader
 from ballast.common.report import encode_report
-from ballast.server.cluster import part
 from ballast.server.cluster.ledger import Base, Entry
 from ballast.server.cluster.options import read_options
 from ballast.server.cluster.seal import Sealer
@@ -105,7 +105,7 @@ def test_damaged_messages_raise_nothing_but_a_refusal(tmp_path):
 
 
 def options(text):
-    return read_options(Config("rc", text))
+    return read_options(Reader(Config("rc", text)))
 
 
 def test_urls_get_their_defaults_and_choose_replicas_and_tls():
@@ -154,14 +154,15 @@ def test_secrets_read_the_same_however_they_were_saved(tmp_path, form):
 def test_a_reload_keeps_a_secret_that_is_out_of_reach(tmp_path):
     (tmp_path / "token").write_text("hunter2")
     config = Config("rc", f"cluster_url tls://a\ncluster_token_file {tmp_path}/token")
-    first = read_options(config)
+    first = read_options(reader := Reader(config))
     (tmp_path / "token").unlink()
-    assert read_options(config, first) == first
+    assert read_options(Reader(config, reader.secrets)) == first
 
 
 def test_check_warns_of_what_is_exposed(tmp_path):
     (tmp_path / "token").write_text("hunter2")
     (tmp_path / "token").chmod(0o644)
     config = Config("rc", f"cluster_url a\ncluster_token_file {tmp_path}/token\nkey_file {tmp_path}/none")
-    said = " ".join(map(str, part.check(config)))
+    read_options(reader := Reader(config))
+    said = " ".join(map(str, reader.found))
     assert all(words in said for words in ("others can read", "unencrypted", "can forge"))

@@ -4,6 +4,7 @@ import pytest
 import uvloop
 
 from ballast.common.config import Config
+from ballast.common.reader import Reader
 from ballast.server.cluster.link import Broken, Link
 from ballast.server.cluster.options import read_options
 
@@ -12,7 +13,7 @@ def test_a_connection_that_dies_with_a_write_waiting_leaves_no_task_behind(rig):
     server = rig.add_nats().start()
 
     async def die():
-        link = Link(read_options(Config("rc", f"cluster_url {server.url}")))
+        link = Link(read_options(Reader(Config("rc", f"cluster_url {server.url}"))))
         await link.connect(server.url, "test")
         await link.listen("a", None)
         link._client._transport._io_writer.transport.abort()

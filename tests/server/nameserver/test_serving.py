@@ -14,6 +14,7 @@ import pytest
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
+from ballast.common.reader import Reader
 from ballast.server.nameserver import part
 from ballast.server.net import tcp as streams
 from ballast.server.net.udp import serve_datagrams
@@ -241,15 +242,15 @@ def settings(text):
 )
 def test_bad_settings_are_named(line, words):
     with pytest.raises(BallastError, match=words) as caught:
-        part.check(settings(line))
+        part.NameServer.read(Reader(settings(line)))
     assert caught.value.place.line == 4
 
 
 def test_aliases_that_dns_cannot_tell_apart_draw_warnings():
-    warnings = part.check(settings(f"policy_login 1\npolicy_Login 1\npolicy_{'x' * 64} 1"))
-    assert sorted(warning.place.line for warning in warnings) == [5, 6]
+    part.NameServer.read(reader := Reader(settings(f"policy_login 1\npolicy_Login 1\npolicy_{'x' * 64} 1")))
+    assert sorted(warning.place.line for warning in reader.found) == [5, 6]
 
 
 def test_systemd_must_pass_both_kinds_of_socket():
     with socket.socket() as tcp, pytest.raises(BallastError, match="a UDP and a TCP socket"):
-        part.prepare(settings(""), [tcp])
+        part.NameServer(part.NameServer.read(Reader(settings(""))), [tcp])

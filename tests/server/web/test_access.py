@@ -5,6 +5,7 @@ import pytest
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
+from ballast.common.reader import Reader
 from ballast.server.web import part
 from tests.common.web.certificates import make_certificate
 from tests.server.web.sites import BEARER, TOKEN, WebSite, WideSite
@@ -103,7 +104,8 @@ def test_silent_connections_are_bounded_and_lock_nobody_out(tmp_path):
 
 def test_check_finds_faults_without_binding(tmp_path):
     def check(text):
-        return [warning.message for warning in part.check(Config("rc", f"http_port {free_port()}\n{text}"))]
+        part.WebPart.read(reader := Reader(Config("rc", f"http_port {free_port()}\n{text}")))
+        return [warning.message for warning in reader.found]
 
     token = tmp_path / "token"
     token.write_text(TOKEN)
@@ -123,8 +125,8 @@ def test_check_finds_faults_without_binding(tmp_path):
 
 
 def test_a_socket_from_systemd_is_used_in_place_of_the_port():
-    config = Config("rc", "http_port 1")
+    options = part.WebPart.read(Reader(Config("rc", "http_port 1")))
     with socket.create_server(("127.0.0.1", 0)) as passed:
-        assert part.prepare(config, [passed]).status()["summary"].endswith(f":{passed.getsockname()[1]}/")
+        assert part.WebPart(options, [passed]).status()["summary"].endswith(f":{passed.getsockname()[1]}/")
     with socket.socket(type=socket.SOCK_DGRAM) as wrong, pytest.raises(BallastError, match="no TCP listener"):
-        part.prepare(config, [wrong])
+        part.WebPart(options, [wrong])

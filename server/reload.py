@@ -1,0 +1,151 @@
+"""Reloads: a running server takes the whole of its settings file, or none of it."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ballast.balancer.balancer import Balancer
+from ballast.common import systemd
+from ballast.common.config import Config
+from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.settings.catalogue import all_settings
+from ballast.server import settings as reader
+from ballast.server.commands import Command
+from ballast.server.log import ERROR, NOTICE, WARNING, Log, open_log_file
+from ballast.server.pacing import in_thread
+from ballast.server.service import Service
+from ballast.server.settings import PartReaders, Settings
+
+READ_SECONDS = 60  # a file on a dead mount must not block every later reload
+MAX_LOGGED = 50
+
+
+@dataclass
+class Verdict:
+    settings: Settings | None = None
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    needs_restart: list[str] = field(default_factory=list)
+
+    @property
+    def errors(self) -> list[Diagnostic]:
+        return [each for each in self.diagnostics if each.severity == "error"]
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "needs_restart": self.needs_restart,
+            "diagnostics": [each.pack() for each in self.diagnostics],
+        }
+
+
+class Reloader:
+    """Files are read on a thread, so that picks go on meanwhile. The result is applied in one step."""
+
+    def __init__(self, service: Service, parts: PartReaders) -> None:
+        self._service, self._parts = service, parts
+        self._first = service.settings
+        self._turn = asyncio.Lock()
+
+    def commands(self) -> dict[str, Command]:
+        return {"reload": Command(self._reload_command), "check": Command(self._check_command)}
+
+    async def _reload_command(self, balancer: Balancer, now: float, force: bool = False) -> dict[str, Any]:
+        return {"path": self._first.config.path, **(await self.reload(force)).as_json()}
+
+    async def _check_command(self, balancer: Balancer, now: float, path: str, text: str) -> dict[str, Any]:
+        """What a reload of this text would say. Only the server knows what its user can read, and what it keeps."""
+        return (await self._judge(path, text)).as_json()
+
+    async def reload(self, force: bool) -> Verdict:
+        async with self._turn:
+            service, path = self._service, self._first.config.path
+            systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            try:
+                verdict = await self._judge(path)
+                await self._reopen_log(verdict)
+                if verdict.settings is None or verdict.errors:
+                    service.reload_fault = str(verdict.errors[0])
+                    for error in verdict.errors[1:MAX_LOGGED]:
+                        service.log.write(ERROR, str(error))
+                    service.log.write(
+                        ERROR, f"reload failed, so the old settings stay in force: {service.reload_fault}"
+                    )
+                else:
+                    service.apply(verdict.settings)
+                    service.reload_fault, service.needs_restart = None, verdict.needs_restart
+                    log_warnings(service.log, verdict.diagnostics)
+                    service.log.write(NOTICE, f"reloaded {path}")
+                return verdict
+            finally:
+                outcome = "Reload failed; see the log" if service.reload_fault else "Reloaded"
+                systemd.notify("READY=1", f"STATUS={outcome}")
+
+    async def _judge(self, path: str, text: str | None = None) -> Verdict:
+        try:
+            return await asyncio.wait_for(in_thread(partial(self._read, path, text)), READ_SECONDS)
+        except TimeoutError:
+            message = f"this file, or one that it names, could not be read within {READ_SECONDS} s"
+            return Verdict(
+                None, [Diagnostic("error", message, "look for a stuck disk or mount", Place(path))]
+            )
+        except BallastError as error:
+            return Verdict(None, [error.diagnostic])
+
+    def _read(self, path: str, text: str | None) -> Verdict:
+        config, running = Config.load(path) if text is None else Config(path, text), self._service.settings
+        reading = reader.read(config, self._parts, running)
+        later = [error.diagnostic for error in reader.start_faults(config, self._first.database)]
+        verdict = Verdict(reading.settings, reader.unique(reading.diagnostics + later))
+        if reading.settings is None:
+            return verdict
+        log = reading.settings.log
+        if log.path != running.log.path and not later and not log.may_open():
+            verdict.diagnostics.append(log.fault("Permission denied").diagnostic)
+        for name, place in self._restart_changes(reading.settings).items():
+            message = f"{name} has changed, which takes effect only after a restart"
+            verdict.diagnostics.append(Diagnostic("warning", message, "", place))
+            verdict.needs_restart.append(name)
+        return verdict
+
+    def _restart_changes(self, new: Settings) -> dict[str, Place]:
+        def written(config: Config, key: str) -> str:
+            return config.entries[key].value if key in config.entries else ""
+
+        changes = {
+            setting.name: new.config.place(setting)
+            for setting in all_settings()
+            if setting.needs_restart
+            and (written(new.config, setting.name) or setting.default)
+            != (written(self._first.config, setting.name) or setting.default)
+        }
+        for part in sorted(new.parts.keys() ^ self._first.parts.keys()):
+            if not any(name.startswith(part) for name in changes):
+                changes[part] = Place(new.config.path)
+        return changes
+
+    async def _reopen_log(self, verdict: Verdict) -> None:
+        """Even for a file that is refused, since the log may have been rotated."""
+        log, old = self._service.log, self._service.settings.log
+        new = verdict.settings.log if verdict.settings and not verdict.errors else old
+        try:
+            opening = in_thread(partial(open_log_file, new))
+            descriptor = await asyncio.wait_for(opening, READ_SECONDS)
+        except OSError as error:  # a timeout too
+            fault = new.fault(error.strerror or "it does not respond")
+            if new.path == old.path:
+                log.write(ERROR, f"the log stays as it was: {fault}")
+            else:
+                verdict.diagnostics = reader.unique([*verdict.diagnostics, fault.diagnostic])
+        else:
+            log.redirect(descriptor, new)
+
+
+def log_warnings(log: Log, diagnostics: list[Diagnostic]) -> None:
+    """For settings that are in force. An error among them is one that start-up lets pass."""
+    for each in [each for each in diagnostics if each.severity != "note"][:MAX_LOGGED]:
+        log.write(
+            WARNING, f"{each}; a reload would refuse this file" if each.severity == "error" else str(each)
+        )
