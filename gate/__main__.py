@@ -1,0 +1,5 @@
+import sys
+
+from ballast.gate.main import main
+
+sys.exit(main())

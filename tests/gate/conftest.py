@@ -1,0 +1,3 @@
+from tests.client.conftest import rc, serve
+
+__all__ = ["rc", "serve"]
