@@ -13,9 +13,8 @@ from ballast.common.report import (
     SESSION_FIELDS,
     USAGE_FIELDS,
     Report,
-    encode_report,
+    check_report,
     report_fields,
-    report_from_fields,
 )
 
 _ROWS = {
@@ -65,6 +64,4 @@ def _report(fields: dict[str, Any]) -> Report:
     for name, columns in _ROWS.items():
         if fields.get("v") == REPORT_VERSION and fields.get(name) is not None:
             fields[name] = [[row[column] for column in columns] for row in fields[name]]
-    report = report_from_fields(fields)
-    encode_report(report)  # JSON can hold what msgpack cannot: huge integers, half a surrogate pair
-    return report
+    return check_report(fields)

@@ -7,11 +7,12 @@ import os
 import socket
 import threading
 import time
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from ballast.common import wire
 from ballast.common.errors import BallastError, Place
-from ballast.common.report import MAX_REPORT_BYTES, Report, check_report, encode_report
+from ballast.common.report import MAX_REPORT_BYTES, Report, encode_report
 
 Server = tuple[str, int]
 
@@ -20,20 +21,13 @@ HEAD_START = 0.25  # the share of its timeout that a server has to itself, when 
 LONGEST_WAIT = 86400.0  # a socket's timeout overflows at 25 days
 
 
-def send_report(report: Report, server: Server, key: bytes | None = None, timeout: float = 2.0) -> None:
-    """Sends one report to the server at (host, port). Raises BallastError unless it is accepted."""
-    if error := deliver(report, [server], key, timeout)[server]:
-        raise error
-
-
 def deliver(
     report: Report, servers: list[Server], key: bytes | None, timeout: float, any_one: bool = False
 ) -> dict[Server, BallastError | None]:
     """The outcome at each server tried: None where it was accepted. `any_one` stops at the first of those."""
-    check_report(report)
     payload = encode_report(report)
     if len(payload) > MAX_REPORT_BYTES - SEAL_ROOM:
-        payload = encode_report(replace(report, devices={}))
+        payload = encode_report(replace(report, devices={}, accounts=[], usage=None, credits=[]))
     progress = threading.Condition()
     turn = _Turn() if any_one else None
     attempts: list[_Attempt] = []

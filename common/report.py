@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import struct
-from collections import deque
+import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from itertools import starmap
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import msgpack
+import msgspec
+from msgspec import Meta
 
 from ballast.common.errors import BallastError
 from ballast.common.names import is_address, is_alias, is_host, is_term
@@ -63,185 +60,130 @@ class ReportError(BallastError):
         self.cause = cause
 
 
-@dataclass(slots=True)
-class Report:
+# The types below are the checks: msgspec applies them as it decodes.
+Text = Annotated[str, Meta(max_length=MAX_TEXT)]
+Count = Annotated[int, Meta(ge=0)]  # msgpack itself stops at 2**64 - 1
+Uid = Annotated[int, Meta(ge=0, le=MAX_UID)]
+UserName = Annotated[str, Meta(min_length=1, max_length=MAX_USER_NAME)]
+if TYPE_CHECKING:
+    Number = float
+    SessionRow = Sequence[int]
+    CreditRow = Sequence[int]
+    DetachedRow = Sequence[int]
+    UsageRow = Sequence[int]
+else:
+    Number = int | Annotated[float, Meta(ge=-MAX_NUMBER, le=MAX_NUMBER)]
+    _SESSION = (Annotated[int, Meta(ge=0, le=2**53)], Uid, *[Count] * len(SESSION_FIGURES))
+    SessionRow, CreditRow = tuple[_SESSION], tuple[*_SESSION, Count]
+    DetachedRow, UsageRow = tuple[Uid, Count], tuple[Uid, Count, Count, Count]
+_ROWS = Meta(max_length=MAX_SESSIONS)
+
+
+class Report(msgspec.Struct, tag_field="v", tag=REPORT_VERSION, dict=True):
     host: str
-    pools: list[str]
-    time: float  # the agent's clock; used only for the interval between two reports
-    boot: str = ""  # differs after each reboot; empty if unknown
-    uptime: float = 0.0  # orders the reports of one boot; a hook cannot override it
-    numbers: dict[str, float] = field(default_factory=dict)  # gauges, d_* counters, hook terms
-    texts: dict[str, str] = field(default_factory=dict)  # hook terms that are not plain numbers
+    pools: Annotated[list[str], Meta(min_length=1, max_length=MAX_POOLS)]
+    time: Number  # the agent's clock
+    boot: Text = ""  # differs after each reboot; empty if unknown
+    uptime: Number = 0.0  # orders the reports of one boot; a hook cannot override it
+    numbers: dict[str, Number] = {}  # gauges, d_* counters, hook terms
+    texts: dict[str, Text] = {}  # hook terms that are not plain numbers
     # Each device's share of the d_* counters, so that one which restarts or appears spoils no rate.
-    devices: dict[str, dict[str, float]] = field(default_factory=dict)
-    sessions: list[Sequence[int]] | None = None  # rows of SESSION_FIELDS; None if unknown
-    detached: list[Sequence[int]] = field(default_factory=list)  # (uid, processes outside any session)
-    addresses: list[str] = field(default_factory=list)
-    out: str = ""  # why the host takes no logins; empty while it does
-    machine: str = ""  # the same under any name, and after a reboot where possible; empty if unknown
-    faults: dict[str, str] = field(default_factory=dict)  # what failed -> the cause, in words
-    hooked: list[str] = field(default_factory=list)  # the terms that hooks set
-    accounts: list[tuple[int, str, int]] = field(default_factory=list)  # (uid, name, gid) of users present
-    usage: list[Sequence[int]] | None = None  # rows of USAGE_FIELDS; None if unknown
-    credits: list[Sequence[int]] = field(default_factory=list)  # rows of CREDIT_FIELDS; void without `usage`
-    # The bytes it was decoded from, which spare the store encoding it again.
-    payload: bytes = field(default=b"", init=False, compare=False, repr=False)
+    devices: Annotated[dict[Text, dict[str, Number]], Meta(max_length=MAX_DEVICES)] = {}
+    sessions: Annotated[list[SessionRow], _ROWS] | None = None  # None if unknown
+    detached: Annotated[list[DetachedRow], _ROWS] = []  # (uid, processes outside any session)
+    addresses: Annotated[list[str], Meta(max_length=MAX_ADDRESSES)] = []
+    out: Text = ""  # why the host takes no logins; empty while it does
+    machine: Text = ""  # the same under any name, and after a reboot where possible; empty if unknown
+    faults: Annotated[dict[Text, Text], Meta(max_length=MAX_FAULTS)] = {}  # what failed -> the cause
+    hooked: Annotated[list[str], Meta(max_length=MAX_TERMS)] = []  # the terms that hooks set
+    accounts: Annotated[list[tuple[Uid, UserName, Uid]], _ROWS] = []  # (uid, name, gid) of users present
+    usage: Annotated[list[UsageRow], _ROWS] | None = None  # None if unknown
+    credits: Annotated[list[CreditRow], _ROWS] = []  # void without `usage`
+
+    @property
+    def payload(self) -> bytes:
+        """The bytes that it was decoded from, if any, which spare the store encoding it again."""
+        payload: bytes = vars(self).get("payload", b"")
+        return payload
 
 
-WIRE_FIELDS = tuple(name for name in Report.__slots__ if name != "payload")
-_FIELD_NAMES, _EVERY_FIELD = frozenset(WIRE_FIELDS), itemgetter(*WIRE_FIELDS)
+class _Version(msgspec.Struct):
+    v: object
+
+
+WIRE_FIELDS = Report.__struct_fields__
+_decode = msgspec.msgpack.Decoder(Report).decode
+_decode_version = msgspec.msgpack.Decoder(_Version).decode
+_USUAL_VERSION = b"\xa1v\x01"  # how agents begin the map, which spares a pass to find the version
 
 
 def report_fields(report: Report) -> dict[str, Any]:
-    return {"v": REPORT_VERSION, **{name: getattr(report, name) for name in WIRE_FIELDS}}
+    return {"v": REPORT_VERSION, **msgspec.structs.asdict(report)}
 
 
 def encode_report(report: Report) -> bytes:
-    packed: bytes = msgpack.packb(report_fields(report))
-    return packed
+    return msgspec.msgpack.encode(report)
 
 
 def decode_report(payload: bytes) -> Report:
+    """A report that later code may trust. Unknown fields are ignored, so that a later agent can add some."""
     try:
-        fields = msgpack.unpackb(payload, max_array_len=MAX_SESSIONS * 10, max_map_len=MAX_DEVICES * 10)
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise _malformed("it is not valid msgpack within the limits") from None
-    report = report_from_fields(fields)
-    report.payload = payload
+        if _USUAL_VERSION not in payload[:6] and _decode_version(payload).v != REPORT_VERSION:
+            message = f"the report's version is not {REPORT_VERSION}, the one this Ballast reads"
+            raise ReportError("version", message, "upgrade servers before agents")
+        report = _decode(payload)
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
+        if limit := _TOO_MANY.match(str(error)):
+            raise _past_limit(limit[2], int(limit[1])) from None
+        raise _malformed(f"{error!s:.200}") from None
+    _check_names(report)
+    vars(report)["payload"] = payload
     return report
 
 
-def report_from_fields(fields: object) -> Report:
-    """A checked report. Unknown fields are ignored, so that a later agent can add some."""
-    if not isinstance(fields, dict) or "v" not in fields:
-        raise _malformed("it has no version")
-    if fields["v"] != REPORT_VERSION:
-        raise ReportError(
-            "version",
-            f"the report's version is not {REPORT_VERSION}, the one this Ballast reads",
-            "upgrade servers before agents",
-        )
+def check_report(report: Report | dict[str, Any]) -> Report:
+    """The report as a server would read it. Raises ReportError if a server would not."""
     try:
-        if fields.keys() >= _FIELD_NAMES:
-            report = Report(*_EVERY_FIELD(fields))
-        else:
-            report = Report(**{name: fields[name] for name in WIRE_FIELDS if name in fields})
-    except TypeError:
-        raise _malformed("it lacks host, pools or time") from None
-    check_report(report)
-    return report
+        return decode_report(msgspec.msgpack.encode(report))
+    except (TypeError, OverflowError, UnicodeError) as error:
+        raise _malformed(str(error)) from None
 
 
-def check_report(report: Report) -> None:
-    """Raises ReportError unless every field has its stated type and range. Later code trusts a report."""
-    if type(report.host) is not str or not is_host(report.host):
-        raise _malformed(f"{report.host!r:.80} is not a host name or address")
-    _check_list(report.pools, str, MAX_POOLS, "pools")
-    if not report.pools or not all(map(is_alias, report.pools)):
-        raise _malformed("its pools are not names of letters, digits, _ and -")
-    _check_list(report.addresses, str, MAX_ADDRESSES, "addresses")
-    if not all(map(is_address, report.addresses)):
-        raise _malformed("its addresses are not all IP addresses")
-    if {type(report.numbers), type(report.texts), type(report.devices)} != {dict}:
-        raise _malformed("its terms are not maps")
-    _check_count(len(report.numbers) + len(report.texts), MAX_TERMS, "terms")
-    _check_count(len(report.devices), MAX_DEVICES, "devices")
-    if not {dict}.issuperset(map(type, report.devices.values())):
-        raise _malformed("a device's counters are not a map")
-    _check_numbers([{"time": report.time, "uptime": report.uptime}, report.numbers, *report.devices.values()])
-    _check_names(report.texts)
-    _check_list(report.hooked, str, MAX_TERMS, "hooks' terms")
-    _check_names(report.hooked)
-    if type(report.faults) is not dict:
-        raise _malformed("its faults are not a map")
-    _check_count(len(report.faults), MAX_FAULTS, "faults")
-    faults = (*report.faults, *report.faults.values())
-    for text in (report.boot, report.out, report.machine, *faults, *report.texts.values(), *report.devices):
-        if type(text) is not str or len(text) > MAX_TEXT:
-            raise _malformed(f"a text field is not text of at most {MAX_TEXT} characters")
-    if report.sessions is not None:
-        _check_rows(report.sessions, _SESSION_ROW, "sessions")
-        ids = set(map(_FIRST, report.sessions))
-        if len(ids) != len(report.sessions) or max(ids, default=0) > 2**53:
-            raise _malformed("its session ids are not distinct numbers up to 2**53")
-    _check_rows(report.detached, _DETACHED_ROW, "users with detached processes")
-    if report.usage is not None:
-        _check_rows(report.usage, struct.Struct("I3Q"), "users")
-    _check_rows(report.credits, struct.Struct("QI11Q"), "credited sessions")
-    _check_accounts(report.accounts)
-
-
-def _check_accounts(accounts: list[tuple[int, str, int]]) -> None:
-    try:
-        _check_rows([(uid, gid) for uid, _, gid in accounts], struct.Struct("II"), "accounts")
-    except (TypeError, ValueError):
-        raise _malformed("its accounts are not rows of uid, name and gid") from None
-    for _, name, _ in accounts:
-        if type(name) is not str or not 0 < len(name) <= MAX_USER_NAME or not name.isprintable():
-            raise _malformed(f"{name!r:.80} is not a user's name")
+_TOO_MANY = re.compile(r"Expected `(?:array|object)` of length <= (\d+) - at `\$\.(\w+)`")
+_FIRST, _SECOND = itemgetter(0), itemgetter(1)
+_good_terms: set[str] = set()  # every report repeats much the same names, so remember those that passed
 
 
 def _malformed(why: str) -> ReportError:
     return ReportError("malformed", f"the report is malformed: {why}", "check that agent's version and hooks")
 
 
-def _check_count(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise ReportError("limit", f"the report holds {count} {what}; the limit is {limit}")
+def _past_limit(what: str, limit: int) -> ReportError:
+    return ReportError("limit", f"the report holds too many {what}; the limit is {limit}")
 
 
-def _check_list(items: object, kind: type, limit: int, what: str) -> None:
-    if type(items) is not list or not {kind}.issuperset(map(type, items)):
-        raise _malformed(f"its {what} have the wrong type")
-    _check_count(len(items), limit, what)
+def _check_names(report: Report) -> None:
+    if not is_host(report.host):
+        raise _malformed(f"{report.host!r:.80} is not a host name or address")
+    if not all(map(is_alias, report.pools)):
+        raise _malformed("its pools are not names of letters, digits, _ and -")
+    if not all(map(is_address, report.addresses)):
+        raise _malformed("its addresses are not all IP addresses")
+    if len(report.numbers) + len(report.texts) > MAX_TERMS:
+        raise _past_limit("terms", MAX_TERMS)
+    named: tuple[Collection[str], ...] = report.numbers, report.texts, report.hooked, *report.devices.values()
+    for terms in named:
+        if not _good_terms.issuperset(terms):
+            _check_terms(terms)
+    if report.sessions and len(set(map(_FIRST, report.sessions))) != len(report.sessions):
+        raise _malformed("its session ids are not distinct")
+    if not "".join(map(_SECOND, report.accounts)).isprintable():
+        raise _malformed("a user's name is not printable")
 
 
-# Every report repeats much the same names, so remember those that passed.
-_good_names: set[str] = set()
-_NUMBER_TYPES = frozenset((int, float))
-_WHOLE = "L" if struct.calcsize("L") == 8 else "Q"  # both are 64 bits; the first packs in half the time
-_SESSION_ROW = struct.Struct(f"{_WHOLE}I{len(SESSION_FIGURES)}{_WHOLE}")
-_DETACHED_ROW = struct.Struct(f"I{_WHOLE}")
-_FIRST = itemgetter(0)
-
-
-def _check_names(names: Collection[str]) -> None:
-    if _good_names.issuperset(names):
-        return
-    for name in names:
-        if type(name) is not str or not is_term(name):
+def _check_terms(terms: Collection[str]) -> None:
+    for name in terms:
+        if not is_term(name):
             raise _malformed(f"{name!r:.80} is not a term name")
-    if len(_good_names) + len(names) < 4 * MAX_TERMS:
-        _good_names.update(names)
-
-
-def _check_numbers(maps: list[dict[str, float]]) -> None:
-    names: list[str] = []
-    numbers: list[float] = []
-    for terms in maps:
-        names += terms
-        numbers += terms.values()
-    _check_names(names)
-    # One NaN or infinity spoils the norm, which is quicker to test than each number.
-    if _NUMBER_TYPES.issuperset(map(type, numbers)) and _norm(numbers) <= MAX_NUMBER:
-        return
-    for name, value in zip(names, numbers, strict=True):
-        if type(value) not in _NUMBER_TYPES or not abs(value) <= MAX_NUMBER:
-            raise _malformed(f"{name} is not a number between -{MAX_NUMBER} and {MAX_NUMBER}")
-
-
-def _norm(numbers: list[float]) -> float:
-    try:
-        return math.hypot(*numbers)
-    except OverflowError:
-        return math.inf
-
-
-def _check_rows(rows: list[Sequence[int]], shape: struct.Struct, what: str) -> None:
-    if type(rows) is not list or not {list, tuple}.issuperset(map(type, rows)):
-        raise _malformed(f"its {what} are not rows")
-    _check_count(len(rows), MAX_SESSIONS, what)
-    try:
-        deque(starmap(shape.pack, rows), 0)  # packing checks each length, type and range
-    except struct.error:
-        raise _malformed(f"its {what} are not rows of the right length, of whole numbers in range") from None
+    if len(_good_terms) + len(terms) < 4 * MAX_TERMS:
+        _good_terms.update(terms)

@@ -18,7 +18,7 @@ from tests.support import BIN, SAVED_FORMS, need_root, run, wait_for
 
 KEY, NEW_KEY = b"the-first-key-of-some-length", b"the-second-key-of-some-length"
 REPORT = Report(
-    "n1", ["login"], 5.5, texts={"room": "café"}, sessions=[list(range(12))], detached=[[1001, 2]]
+    "n1", ["login"], 5.5, texts={"room": "café"}, sessions=[tuple(range(12))], detached=[(1001, 2)]
 )
 
 
@@ -60,13 +60,13 @@ def babble(connection):
     [(silent, "no answer"), (babble, "no answer"), (Answers(b"\n"), "not answer as a Ballast 3")],
 )
 def test_a_bad_server_costs_one_timeout(handler, cause, serve):
-    with pytest.raises(BallastError, match=cause):
-        send.send_report(REPORT, ("127.0.0.1", serve(handler).port), timeout=1)
+    [error] = send.deliver(REPORT, [("127.0.0.1", serve(handler).port)], None, 0.5).values()
+    assert cause in error.message
 
 
 def test_a_huge_timeout_is_just_long(serve):
     receiver = Receiver()
-    send.send_report(REPORT, ("127.0.0.1", serve(receiver).port), timeout=3e9)
+    send.deliver(REPORT, [("127.0.0.1", serve(receiver).port)], None, 3e9)
     assert receiver.reports == [REPORT]
 
 
@@ -75,7 +75,7 @@ def test_every_address_of_a_server_is_tried(serve, monkeypatch):
     services = [black_hole(serve(None)), serve(None, "::1"), serve(receiver)]
     addresses = [socket.getaddrinfo(each.address, each.port, type=socket.SOCK_STREAM)[0] for each in services]
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: addresses)
-    send.send_report(REPORT, ("many", 1), timeout=3)
+    send.deliver(REPORT, [("many", 1)], None, 3)
     assert receiver.reports == [REPORT]
 
 
@@ -117,9 +117,9 @@ def altered(**fields):
         (format_report(REPORT)[:50], "cut short"),
         (altered(v=2, sessions="new shape"), "version"),
         (altered(host="-oBad"), "not a host name"),
-        (altered(numbers={"x": float("nan")}), "not a number"),
-        (altered(numbers={"x": 10**25}), "not a report"),
-        (altered(texts={"x": "\ud800"}), "not a report"),
+        (altered(numbers={"x": float("nan")}), "numbers"),
+        (altered(numbers={"x": 10**25}), "malformed"),
+        (altered(texts={"x": "\ud800"}), "malformed"),
         (altered(sessions=[{"id": 1}]), "not a report"),
         ('{"v":' + "[" * 100_000, "not a report"),
     ],

@@ -6,7 +6,9 @@ from ballast.common import wire
 from ballast.common.report import Report, ReportError, decode_report, encode_report, report_fields
 from tests.e2e.site import KEY, make_report, session
 
-REPORT = make_report("n1", cpu=1.5, rack="r7", sessions=[session(1, 7)], detached=[[7, 2]], addresses=["::1"])
+REPORT = make_report(
+    "n1", cpu=1.5, rack="r7", sessions=[(*session(1, 7),)], detached=[(7, 2)], addresses=["::1"]
+)
 CHALLENGE, SALT = b"c" * 16, b"s" * 16
 
 
@@ -75,6 +77,22 @@ def test_a_frame_of_version_1_still_opens():
 def test_a_bad_field_refuses_the_report(field, value):
     with pytest.raises(ReportError):
         decode_report(msgpack.packb(report_fields(REPORT) | {field: value}))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"v": 2, "sessions": "a new shape"}, "version"),
+        ({"v": None}, "malformed"),
+        ({"pools": ["a"] * (limits.MAX_POOLS + 1)}, "limit"),
+        ({"faults": {str(n): "" for n in range(limits.MAX_FAULTS + 1)}}, "limit"),
+    ],
+)
+def test_a_refusal_names_its_cause(change, cause):
+    fields = {name: value for name, value in (report_fields(REPORT) | change).items() if value is not None}
+    with pytest.raises(ReportError) as caught:
+        decode_report(msgpack.packb(fields))
+    assert caught.value.cause == cause
 
 
 def test_any_altered_byte_breaks_the_seal():
