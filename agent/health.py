@@ -12,9 +12,9 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from ballast.agent.options import Sampling
 from ballast.agent.sources.processes import ProcessTable, others_are_hidden
 from ballast.agent.sources.procfs import read
-from ballast.agent.sources.sessions import SSH_SERVERS
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
+from ballast.common.sessions import SSH_SERVERS
 from ballast.common.text import decode_text
 
 Address = IPv4Address | IPv6Address

@@ -5,9 +5,12 @@ A profile rules out psutil here: it builds an object for each process and decode
 
 from __future__ import annotations
 
+import contextlib
 import re
 
 from ballast.agent.sources.procfs import names_in, read, read_start
+from ballast.common.report import MAX_UID
+from ballast.common.sessions import ProcessTree
 
 KERNEL_THREAD = 0x00200000  # PF_KTHREAD, in the flags of stat
 
@@ -36,38 +39,21 @@ class Process:
         self.ram = int(fields[21])
 
 
-class ProcessTable:
+class ProcessTable(ProcessTree[Process]):
     """Every stat file, read at once. The dearer files are read only for the processes that need them."""
 
     def __init__(self, proc: str) -> None:
         self.proc = proc
-        self.by_pid: dict[int, Process] = {}
-        self._children: dict[int, list[Process]] = {}
+        processes = []
         for name in filter(str.isdecimal, names_in(proc)):
-            try:
-                process = Process(int(name), read_start(f"{proc}/{name}/stat"))
-            except (ValueError, IndexError):
-                continue
-            if not process.in_kernel:
-                self.by_pid[process.pid] = process
-                self._children.setdefault(process.parent, []).append(process)
+            with contextlib.suppress(ValueError, IndexError):
+                processes.append(Process(int(name), read_start(f"{proc}/{name}/stat")))
+        super().__init__(process for process in processes if not process.in_kernel)
 
-    def children(self, process: Process) -> list[Process]:
-        return self._children.get(process.pid, [])
-
-    def family(self, head: Process) -> list[Process]:
-        """`head` and its descendants."""
-        members = [head]
-        for member in members:
-            if children := self._children.get(member.pid):
-                # A pid reused during the scan can close a loop, and any loop reached runs through `head`.
-                members += [child for child in children if child is not head]
-        return members
-
-    def uid(self, process: Process) -> int | None:
+    def uid(self, process: Process) -> int:
         """The real uid, so that a setuid program stays its caller's."""
         match = _UID.search(read_start(f"{self.proc}/{process.pid}/status"))
-        return int(match[1]) if match else None
+        return int(match[1]) if match and int(match[1]) <= MAX_UID and not process.zombie else 0
 
     def title(self, process: Process) -> bytes:
         return read_start(f"{self.proc}/{process.pid}/cmdline").replace(b"\0", b" ")

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ballast.common.report import MAX_UID
+from ballast.common.sessions import FIRST_USER, ProcessTree, session_id
+from ballast.common.sessions import PID_BITS as PID_BITS
 
-PID_BITS = 22  # a session's id is its start and its pid, so that every server numbers it alike
-_SERVERS = frozenset((b"sshd", b"sshd-session", b"hpnsshd", b"hpnsshd-session", b"dropbear"))
-_HELPERS = frozenset((b"(sd-pam)", b"sd-pam", b"dbus-daemon", b"dbus-launch", b"ssh-agent", b"gpg-agent"))
-_MULTIPLEXERS = (b"tmux", b"screen", b"SCREEN", b"zellij")
 _LARGEST = 2**63
 _START_SLACK = 2  # seconds; a start that is worked out from two rounded figures wavers
 
@@ -74,45 +71,14 @@ def _whole(text: bytes) -> int:
         return 0
 
 
-class Tree:
-    def __init__(self, processes: list[Process]) -> None:
-        self._processes = {process.pid: process for process in processes}
-        self._children: dict[int, list[Process]] = {}
-        for process in self._processes.values():
-            self._children.setdefault(process.parent, []).append(process)
+class Tree(ProcessTree[Process]):
+    def uid(self, process: Process) -> int:
+        return process.uid
 
     def split(self) -> tuple[list[tuple[int, list[Process]]], list[Sequence[int]]]:
-        """Each session's uid and processes, its server first; and (uid, count) for those in no session.
-
-        It walks down from the processes without a parent, so a loop among parents is never entered.
-        """
-        sessions = []
-        detached: Counter[int] = Counter()
-        waiting = [(each, False) for each in self._processes.values() if each.parent not in self._processes]
-        while waiting:
-            process, is_service = waiting.pop()
-            if process.name in _SERVERS and (uid := self._owner(process)):
-                sessions.append((uid, self._family(process)))
-                continue
-            if process.name == b"systemd" or process.name.startswith(_MULTIPLEXERS):
-                is_service = process.name == b"systemd"
-            if process.uid and not is_service and process.name not in _HELPERS:
-                detached[process.uid] += 1
-            waiting += [(child, is_service) for child in self._children.get(process.pid, ())]
-        return sessions, [[uid, count] for uid, count in sorted(detached.items())]
-
-    def _owner(self, server: Process) -> int:
-        if server.uid or server.name != b"dropbear":
-            return server.uid
-        # Dropbear stays root, and only the shell changes user.
-        shells = (child for child in self._children.get(server.pid, ()) if child.name != b"dropbear")
-        return next((shell.uid for shell in shells if shell.uid), 0)
-
-    def _family(self, head: Process) -> list[Process]:
-        family = [head]
-        for member in family:
-            family += self._children.get(member.pid, ())
-        return family
+        """The sessions, and the report's `detached`. A 2.5 agent lists daemons too, so take the usual uids."""
+        found = self.divide(FIRST_USER)
+        return found.sessions, found.detached()
 
 
 def tally(uid: int, family: list[Process], before: Tally | None) -> Tally:
@@ -138,7 +104,7 @@ def session_row(kept: Tally, family: list[Process], uptime: int) -> Sequence[int
     """A row of SESSION_FIELDS. Memory is that of the living processes alone."""
     cpu, reads, read_bytes, writes, write_bytes = _sums([kept.gone, *(each.counters for each in family)])
     mem, ram = _sums((each.mem, each.ram) for each in family)
-    identifier = kept.start % (1 << 31) << PID_BITS | family[0].pid
+    identifier = session_id(kept.start, family[0].pid)
     totals = (min(read_bytes + write_bytes, _LARGEST), min(reads + writes, _LARGEST))
     age = max(0, min(uptime - kept.start, _LARGEST))
     return [identifier, kept.uid, cpu, mem, ram, age, *totals, reads, read_bytes, writes, write_bytes]

@@ -94,6 +94,7 @@ def test_a_process_that_ends_during_the_scan_is_dropped(tree, monkeypatch):
 def test_a_loop_of_parents_does_not_hang_the_scan(tree):
     tree.process(6, 7, ANA, "sshd", "sshd: ana")
     tree.process(7, 6, ANA, "bash")
+    tree.process(8, 1, ANA, "sshd", "sshd: ana")
     assert owners(tree) == [ANA]
 
 

@@ -1,0 +1,100 @@
+"""Which processes make a session, and which are a user's detached work. It serves our agent and 2.5's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from ballast.common.report import MAX_SESSIONS, MAX_UID
+
+PID_BITS = 22  # the kernel's PID_MAX_LIMIT
+DROPBEAR = b"dropbear"
+SSH_SERVERS = frozenset((b"sshd", b"sshd-session", b"hpnsshd", b"hpnsshd-session", DROPBEAR))
+# What a login leaves behind unasked. Nobody returns to a host for these.
+LEFTOVERS = (b"(sd-pam)", b"sd-pam", b"dbus-", b"ssh-agent", b"gpg-agent", b"dirmngr")
+MULTIPLEXERS = (b"tmux", b"screen", b"SCREEN", b"zellij")
+FIRST_USER = 1000  # UID_MIN, as distributions set it
+NOBODY = 65534
+DYNAMIC_USERS = range(61184, 65520)  # systemd lends these to services
+
+
+class Member(Protocol):
+    @property
+    def pid(self) -> int: ...
+    @property
+    def parent(self) -> int: ...
+    @property
+    def name(self) -> bytes: ...
+
+
+P = TypeVar("P", bound=Member)
+
+
+class Division(NamedTuple, Generic[P]):
+    sessions: list[tuple[int, list[P]]]  # each one's uid and processes, its server first
+    work: dict[int, list[P]]  # by uid, outside any session
+
+    def detached(self) -> list[Sequence[int]]:
+        return [[uid, len(self.work[uid])] for uid in sorted(self.work)[:MAX_SESSIONS]]
+
+
+def session_id(start: int, pid: int) -> int:
+    """The same at every sample and on every server, and different when the pid is used again. It fits 53 bits."""
+    return (start % (1 << 31)) << PID_BITS | pid % (1 << PID_BITS)
+
+
+class ProcessTree(Generic[P]):
+    def __init__(self, processes: Iterable[P]) -> None:
+        self.by_pid = {process.pid: process for process in processes}
+        self._children: dict[int, list[P]] = {}
+        for process in self.by_pid.values():
+            self._children.setdefault(process.parent, []).append(process)
+
+    def uid(self, process: P) -> int:
+        """The real uid; 0 if the process has ended."""
+        raise NotImplementedError
+
+    def title(self, process: P) -> bytes:
+        return b""
+
+    def children(self, process: P) -> list[P]:
+        return self._children.get(process.pid, [])
+
+    def family(self, head: P) -> list[P]:
+        """`head` and its descendants."""
+        members = [head]
+        for member in members:
+            members += self._children.get(member.pid, ())
+        return members
+
+    def divide(self, uid_min: int) -> Division[P]:
+        """It walks down from the processes without a parent, so a loop among parents is never entered."""
+        found: Division[P] = Division([], {})
+        waiting = [(each, False) for each in self.by_pid.values() if each.parent not in self.by_pid]
+        while waiting:
+            process, is_service = waiting.pop()
+            name = process.name
+            if name in SSH_SERVERS and (uid := self._session_owner(process)):
+                found.sessions.append((uid, self.family(process)))
+                continue
+            uid = self.uid(process)
+            if name == b"systemd" or name.startswith(MULTIPLEXERS):
+                is_service = name == b"systemd" and uid != 0
+            is_ordinary = uid_min <= uid <= MAX_UID and uid != NOBODY and uid not in DYNAMIC_USERS
+            if is_ordinary and not (is_service or name.startswith(LEFTOVERS) or name in SSH_SERVERS):
+                found.work.setdefault(uid, []).append(process)
+            waiting += [(child, is_service) for child in self.children(process)]
+        del found.sessions[MAX_SESSIONS:]
+        return found
+
+    def _session_owner(self, server: P) -> int:
+        """Whose connection this process serves; 0 if it is not a session to report."""
+        uid = self.uid(server)
+        if server.name != DROPBEAR:
+            # OpenSSH brackets every role but the session's: [listener], [accepted], [priv], [net], [pam].
+            return uid if uid and b" [" not in self.title(server) else 0
+        children, parent = self.children(server), self.by_pid.get(server.parent)
+        if any(child.name == DROPBEAR for child in children) and not (parent and parent.name == DROPBEAR):
+            return 0  # the listener
+        # Most versions of Dropbear stay root, and only the shell changes user.
+        return uid or next(filter(None, map(self.uid, children)), 0)
