@@ -1,10 +1,12 @@
 """Ballast on a Network: two servers, three login hosts with agents, and ssh set up as docs/ssh.md says."""
 
+import os
 import re
 import subprocess
+import termios
 
 from tests.e2e.sshd import DOMAIN, Network
-from tests.support import ROOT, wait_for
+from tests.support import ROOT, program, wait_for
 
 KEY = "a-key-for-this-test-site-only\n"
 
@@ -24,13 +26,15 @@ data_alias_probe login
 """
 
 
-def recipe(heading):
-    """The ssh_config block under a heading of docs/ssh.md."""
-    page = (ROOT / "docs/ssh.md").read_text()
-    return re.search(rf"(?ms)^#+ {heading}\n.*?^```sshconfig\n(.*?)^```", page)[1]
+def recipe(heading, page="ssh", block=0):
+    """A block of code under a heading of the manual."""
+    text = (ROOT / f"docs/{page}.md").read_text().partition(f"# {heading}\n")[2]
+    return re.findall(r"(?ms)^```\w*\n(.*?)^```", text)[block]
 
 
 class Pool(Network):
+    interval = 0.25
+
     def open(self, policy, servers=1, settings=""):
         """`policy` may use `rank`, which a hook sets to 1 on n1, 2 on n2 and 3 on n3."""
         self.settings = SETTINGS + settings
@@ -62,14 +66,31 @@ class Pool(Network):
             arg1 eq q(sessions) ? (sessions == arg2 ? 0 : -1) : \
             arg1 eq q(burnt) ? (sum(session_i_cpu) >= arg2 ? 0 : -1) : \
             arg1 eq q(users) ? (users == arg2 && user_cpu >= arg3 && user_time >= arg4 ? 0 : -1) : -1"""
-        self._configure(
-            server, f"data_port {server.address}:4411\npolicy_login {self.policy}\npolicy_probe {probe}"
-        )
+        policy = f"policy_login {self.policy}" if self.policy else ""
+        self._configure(server, f"data_port {server.address}:4411\n{policy}\npolicy_probe {probe}")
         server.ballastd = server.start("ballastd --foreground")
         wait_for(lambda: server.listens(4411), what=f"ballastd on {server.name}")
 
     def start_agent(self, host):
-        host.agent = host.start("ballast-agent --interval 0.25")
+        host.agent = host.start(f"ballast-agent --interval {self.interval}")
+
+    def add_gate(self):
+        """A bastion set up as docs/gate.md says, through which `ssh login` goes from now on."""
+        gate = self.gate = self.ssh_host("gate")
+        lines = recipe("Set it up", "gate").replace("192.0.2.2", gate.address).split("\n\n")
+        gate.write("/etc/ballastrc", f"{self.settings}\n{lines[0]}\nrun_user sshd\n")
+        gate.write("/etc/hosts", f"{gate.path('/etc/hosts').read_text()}{lines[1]}\n")
+        gate.sshd.stop()
+        gate.start_sshd(f"{lines[2]}\n{recipe('Set it up', 'gate', 1)}")
+        self.start_gate()
+        self.trust(f"{gate.full_name} {gate.host_key}", *(f"login {h.host_key}" for h in self.hosts.values()))
+        self.use(recipe("OpenSSH and Windows", "gate"))
+        return self
+
+    def start_gate(self):
+        starts = self.gate.log().count("listening for")
+        self.gate.daemon = self.gate.start("python -m ballast.gate")
+        wait_for(lambda: self.gate.log().count("listening for") > starts, what="the gate")
 
     def trust(self, *lines):
         self.desk.write("/run/home/root/.ssh/known_hosts", "".join(line + "\n" for line in lines))
@@ -97,6 +118,24 @@ class Pool(Network):
     def ssh(self, target="login"):
         """The host that a login lands on."""
         return self.desk.run(f"ssh {target} hostname").stdout.strip()
+
+    def mosh(self):
+        """The host that the manual's mosh command lands on."""
+        program("mosh")
+        ours, theirs = os.openpty()
+        termios.tcsetwinsize(theirs, (24, 80))
+        command = (
+            f"env LANG=C.UTF-8 TERM=xterm {recipe('mosh').strip()} -- sh -c 'echo on-$(hostname); read _'"
+        )
+        with open(ours, "r+b", 0) as terminal:
+            client = self.desk.spawn(command, stdin=theirs, stdout=theirs)
+            os.close(theirs)
+            screen = b""
+            while not (found := re.search(rb"on-(n\d)", screen)):
+                screen += terminal.read(4096)
+            terminal.write(b"\n")
+            client.wait(60)
+        return found[1].decode()
 
     def session(self, target="login", command=":"):
         """A login that runs `command`, and lasts until its stdin is closed. Its `host` is where it landed."""

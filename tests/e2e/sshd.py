@@ -42,10 +42,8 @@ read -r _
 """
 
 SSHD_CONFIG = """
-ListenAddress {address}
 HostKey /etc/ssh/host_key
 AuthorizedKeysFile /etc/ssh/authorized_keys
-KexAlgorithms curve25519-sha256
 PidFile none
 SetEnv PATH={path}
 Subsystem sftp internal-sftp
@@ -138,7 +136,8 @@ class Machine:
         return self.path(inside + ".pub").read_text().strip()
 
     def start_sshd(self, extra=""):
-        self.write("/etc/ssh/sshd_config", SSHD_CONFIG.format(address=self.address, path=PATH) + extra)
+        listen = "" if "ListenAddress" in extra else f"ListenAddress {self.address}\n"
+        self.write("/etc/ssh/sshd_config", listen + SSHD_CONFIG.format(path=PATH) + extra)
         self.sshd = self.start(f"{program('sshd')} -D -e")
         wait_for(lambda: self.listens(22), what=f"sshd on {self.name}")
 
@@ -162,6 +161,7 @@ class Network(contextlib.ExitStack):
         self._logs = logs
         self.desk = None
         self.desk = self.machine("desk")
+        self.desk.write("/etc/ssh/ssh_config", "KexAlgorithms curve25519-sha256\n")  # the quickest
         self._user_key = self.desk.keygen("/run/home/root/.ssh/id_ed25519")
 
     def machine(self, name):

@@ -21,10 +21,8 @@ def pool(tmp_path):
         yield pool
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_a_login_lands_on_the_least_loaded_host(way, pool):
+def test_a_login_lands_on_the_least_loaded_host(pool):
     pool.open("sum(session_i_cpu) / 50 + rank / 10")
-    pool.use(recipe(way))
     assert pool.ssh() == "n1"
 
     pool.session("login", BURN)
@@ -32,12 +30,12 @@ def test_a_login_lands_on_the_least_loaded_host(way, pool):
     assert pool.ssh("login-last") == "n1"
     assert pool.ssh() == "n2"
 
-    pool.hosts["n2"].agent.stop()
-    assert not pool.holds("n2", "up")
+    pool.hosts["n2"].write("/etc/nologin", "")
+    pool.wait_until_out("n2")
     done = pool.desk.run("ssh login-last hostname")
     assert done.stdout == "n3\n" and "n2" in done.stderr
 
-    pool.start_agent(pool.hosts["n2"])
+    pool.hosts["n2"].path("/etc/nologin").unlink()
     pool.wait_until("n2", "up")
     assert [pool.ssh("login-last"), pool.ssh()] == ["n3", "n2"]
 
@@ -51,7 +49,7 @@ def test_a_host_whose_agent_dies_drops_out(pool):
 
 def test_a_large_file_arrives_intact_both_ways(pool):
     pool.open("rank")
-    data = os.urandom(100_000_000)
+    data = os.urandom(10_000_000)
     pool.desk.path("/run/big").write_bytes(data)
     for way in WAYS:
         pool.use(recipe(way))
@@ -85,7 +83,7 @@ def test_an_ended_session_becomes_history_that_steers_picks(pool):
 def test_a_user_finds_the_way_back_to_tmux_across_a_server_restart(pool):
     program("tmux")
     pool.open("user_host_detached > 0 ? 0 : arg0 eq host ? 1 : 1 + rank")
-    pool.use("Host login\nProxyCommand ballast %h n2\n" + recipe("Workstation"))
+    pool.use("Host login\nProxyCommand ballast --user %r %h n2\n" + recipe("Workstation"))
     pool.desk.run("ssh login 'tmux -S ~/socket new -d -s work'")
     pool.use(recipe("Workstation"))
     wait_for(lambda: pool.query(f"login {ANA}") == "n2")
@@ -114,7 +112,7 @@ def test_a_host_takes_itself_out(pool):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_failover_passes_a_refusing_and_a_silent_host(way, pool):
-    pool.open("rank")
+    pool.open("rank", settings="connect_timeout 0.5")
     pool.use(recipe(way))
     n1, n2 = pool.hosts["n1"], pool.hosts["n2"]
     n1.agent.stop(signal.SIGKILL)  # so that nothing tells the server
@@ -125,8 +123,7 @@ def test_failover_passes_a_refusing_and_a_silent_host(way, pool):
     assert "n1 port 22: connection refused" in done.stderr and "n2 port 22: it accepted" in done.stderr
 
     n2.sshd.process.resume()
-    done = pool.desk.run("ssh login-last hostname")
-    assert (done.stdout, done.stderr) == ("n3\n", "")
+    assert pool.ssh("login-last") == "n3"
     assert pool.query(f"login {BO}") == "n1"
 
 

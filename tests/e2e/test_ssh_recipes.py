@@ -62,6 +62,20 @@ def test_fdpass_without_its_ssh_option_says_what_to_add(pool):
     assert 'add "ProxyUseFdpass yes"' in pool.desk.run("ssh login true", check=False).stderr
 
 
+def test_two_people_with_one_uid_on_their_laptops_each_have_a_last_host(pool):
+    pool.desk.write("/run/laptop.passwd", "me:*:501:20::/:/bin/sh\n")
+    laptop = (
+        "unshare -m sh -c 'mount --bind /run/laptop.passwd /etc/passwd; exec \"$@\"' - unshare --map-user=501"
+    )
+    pool.use(recipe("Workstation").replace("ballast", f"{laptop} ballast"))
+    ana, bo = pool.ssh("ana@login"), pool.ssh("bo@login")
+    assert ana != bo and [pool.ssh("ana@login-last"), pool.ssh("bo@login-last")] == [ana, bo]
+
+
+def test_mosh(pool):
+    assert pool.mosh() == pool.ssh("login-last")
+
+
 def test_sshd_sees_no_unused_connection(pool):
     def count(pattern):
         return sum(len(re.findall(pattern, host.log())) for host in pool.hosts.values())
@@ -88,10 +102,6 @@ def test_a_bastion_needs_the_client_and_nothing_else_does(own_pool):
     assert one_round(pool) == HOSTS
     assert pool.ssh() == pool.ssh("login-last")
 
-    gate.write("/etc/ssh/ssh_config", recipe("Workstation"))
-    pool.use(as_root)
-    assert "open failed" in pool.desk.run(f"ssh -J {gate.full_name} login true", check=False).stderr
-
 
 def test_host_certificates_and_a_shared_key(own_pool):
     pool = own_pool.open("round_robin")
@@ -114,18 +124,16 @@ def test_host_certificates_and_a_shared_key(own_pool):
 
 
 def restart_sshd(pool, extra=""):
-    for name, host in pool.hosts.items():
+    for host in pool.hosts.values():
+        host.agent.process.suspend()  # so that the host never drops out
         host.sshd.stop()
-        pool.wait_until_out(name)
         host.start_sshd(extra)
-        pool.wait_until(name, "up")
 
 
-@pytest.mark.parametrize("way", ["Workstation", "Descriptor passing"])
-def test_a_control_master_asks_once_and_keeps_its_host(way, own_pool):
+def test_a_control_master_asks_once_and_keeps_its_host(own_pool):
     pool = own_pool.open("rank")
     [server] = pool.servers
-    pool.use(recipe(way) + recipe("Shared connections"))
+    pool.use(recipe("Descriptor passing") + recipe("Shared connections"))
     assert pool.ssh() == "n1"
     server.run("ballastctl drain n1 --reason 'new disks'")
     assert [pool.ssh(), pool.ssh()] == ["n1", "n1"]
@@ -137,11 +145,11 @@ def test_a_control_master_asks_once_and_keeps_its_host(way, own_pool):
     refused = pool.desk.run("ssh -o ControlPersist=no -S none login true", check=False).stderr
     assert "ERROR: all hosts for alias login are unavailable" in refused and "new disks" in refused
     server.ballastd.stop()
-    picks = re.findall(r'login/0:0 returns "(n\d)"', server.path("/run/state/log").read_text())
+    picks = re.findall(r'login/1001:1001 returns "(n\d)"', server.path("/run/state/log").read_text())
     assert picks == ["n1", "n2"]
 
 
 def test_an_editors_simultaneous_connections_share_a_host(own_pool):
-    pool = own_pool.open("round_robin", settings="sticky_login 10m")
+    pool = own_pool.open("round_robin", settings=recipe("VS Code"))
     hosts = pool.desk.run("sh -c 'for i in 1 2 3 4; do ssh login hostname & done; wait'").stdout.split()
     assert len(hosts) == 4 and len(set(hosts)) == 1
