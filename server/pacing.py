@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import io
 import json
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -14,19 +15,55 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 SLICE_SECONDS = 0.0005
+REST_SECONDS = 0.001  # a pick takes several turns of the loop, so one turn is not enough
+LONG_LIST = 100
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
+class Pacer:
+    """Await `pause` in each round of a long loop. With no `rest`, it only lets the loop turn a few times."""
+
+    def __init__(self, rest: float = REST_SECONDS) -> None:
+        self._rests = [rest] if rest else [0, 0, 0, 0]
+        self._due = time.monotonic() + SLICE_SECONDS
+
+    async def pause(self) -> None:
+        if time.monotonic() > self._due:
+            for rest in self._rests:
+                await asyncio.sleep(rest)
+            self._due = time.monotonic() + SLICE_SECONDS
+
+    async def run(self, steps: Iterable[T]) -> list[T]:
+        """Draws on a generator, pausing between its items."""
+        gathered = []
+        for step in steps:
+            gathered.append(step)
+            if time.monotonic() > self._due:
+                await self.pause()
+        return gathered
+
+
+async def gather_slowly(pieces: Iterable[T]) -> list[T]:
+    return await Pacer().run(pieces)
+
+
+async def join_slowly(pieces: Iterable[str]) -> bytes:
+    """Copies each piece as it comes, since joining megabytes at the end would be a stall of its own."""
+    body = io.BytesIO()
+    await gather_slowly(body.write(piece.encode()) for piece in pieces)
+    return body.getvalue()
+
+
 def _pieces(value: object) -> Iterator[str]:
-    if isinstance(value, Iterator):
+    if isinstance(value, Iterator) or (isinstance(value, list) and len(value) > LONG_LIST):
         yield "["
         for index, item in enumerate(value):
             yield "," + _encode(item) if index else _encode(item)
         yield "]"
     elif isinstance(value, dict):
         yield "{"
-        for index, (key, item) in enumerate(value.items()):
+        for index, (key, item) in enumerate(list(value.items())):
             yield ("," if index else "") + _encode(str(key)) + ":"
             yield from _pieces(item)
         yield "}"
@@ -35,15 +72,8 @@ def _pieces(value: object) -> Iterator[str]:
 
 
 async def encode_json(value: object) -> bytes:
-    """JSON on one line. A generator, at the top or inside dicts, becomes a list."""
-    pieces = []
-    deadline = time.monotonic() + SLICE_SECONDS
-    for piece in _pieces(value):
-        pieces.append(piece)
-        if time.monotonic() > deadline:
-            await asyncio.sleep(0.001)  # a pick takes several turns of the loop, so one turn is not enough
-            deadline = time.monotonic() + SLICE_SECONDS
-    return "".join(pieces).encode()
+    """JSON on one line. A generator, at the top or inside dicts, becomes a list. It must change nothing."""
+    return await join_slowly(_pieces(value))
 
 
 def encode_json_now(value: object) -> bytes:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ballast.server.cluster.link import Broken, Link, Stored
 from ballast.server.cluster.replica import STREAMS, Replica
 from ballast.server.cluster.seal import Sealer
 from ballast.server.cluster.validate import Refused
-from ballast.server.pacing import SLICE_SECONDS
+from ballast.server.pacing import Pacer
 
 DAY = 86400
 # Nothing in NATS is kept for good, so records that every server has dropped go by themselves.
@@ -26,27 +26,6 @@ STORE_MESSAGES, STORE_BYTES = 16, 256 << 10
 _TO_SUBJECT, _FROM_SUBJECT = str.maketrans(".", "/"), str.maketrans("/", ".")
 
 
-class Pacer:
-    """Shares the loop with picks. One slice of time serves all of the cluster's tasks."""
-
-    def __init__(self) -> None:
-        self._used = 0.0
-
-    async def spent(self, since: float) -> None:
-        self._used += time.monotonic() - since
-        if self._used > SLICE_SECONDS:
-            for _ in range(4):  # a pick takes several turns of the loop
-                await asyncio.sleep(0)
-            self._used = 0.0
-
-    async def run(self, steps: Iterable[None]) -> None:
-        since = time.monotonic()
-        for _ in steps:
-            if time.monotonic() - since > SLICE_SECONDS:
-                await self.spent(since)
-                since = time.monotonic()
-
-
 class Sync:
     def __init__(
         self,
@@ -59,7 +38,7 @@ class Sync:
     ) -> None:
         self._link, self._replica, self._sealer, self._name = link, replica, sealer, name
         self._on_refusal, self._on_oversize = on_refusal, on_oversize
-        self._pacer = Pacer()
+        self._pacer = Pacer(rest=0)  # one for all the tasks; a rest would slow catching up
         self._reading: set[str] = set()
         self._caught_up: set[str] = set()
         self._wake = {stream: asyncio.Event() for stream in STREAMS}
@@ -94,24 +73,21 @@ class Sync:
 
     async def _announce(self) -> None:
         while True:
-            since = time.monotonic()
             for kind, body in self._replica.live.outgoing():
                 subject = f"{self._name}.live.{kind}"
                 await self._link.publish(subject, self._sealer.seal(subject, body))
-                await self._pacer.spent(since)
-                since = time.monotonic()
+                await self._pacer.pause()
             if self._replica.backlog():
                 for stream in self._caught_up:
                     self._wake[stream].set()
             await asyncio.sleep(GATHER_SECONDS)
 
     async def _take_live(self, subject: str, data: bytes) -> None:
-        since = time.monotonic()
         try:
             self._replica.live.receive(subject.rpartition(".")[2], self._sealer.open(subject, data)[0])
         except Refused as refusal:
             self._on_refusal(refusal, True)
-        await self._pacer.spent(since)
+        await self._pacer.pause()
 
     async def _read(self, stream: str) -> None:
         self._replica.begin_reading(stream)
@@ -119,9 +95,8 @@ class Sync:
             self._reading.add(stream)
             if message is not None:
                 self._counts[stream] = self._counts[stream] or 1
-                since = time.monotonic()
                 self._take(message, stream in self._caught_up)
-                await self._pacer.spent(since)
+                await self._pacer.pause()
             else:
                 await self._pacer.run(self._replica.reconcile(stream))
                 self._caught_up.add(stream)
@@ -148,7 +123,7 @@ class Sync:
 
     async def _write_some(self, stream: str) -> int:
         taken: list[tuple[str, str, bytes]] = []
-        since, sealed, size = time.monotonic(), [], 0
+        sealed, size = [], 0
         while len(taken) < STORE_MESSAGES and size < STORE_BYTES:
             if (message := self._replica.next_message(stream)) is None:
                 break
@@ -162,7 +137,7 @@ class Sync:
             size += len(body)
         self.in_flight += len(taken)
         try:
-            await self._pacer.spent(since)
+            await self._pacer.pause()
             await self._link.store(self._title(stream), sealed)
         except BaseException:
             for message in taken:

@@ -20,6 +20,4 @@ def change(config: Config, command: str, items: Sequence[object], batch: int = B
         except NotRunningError:
             # No pick is waiting, and each further batch would load the database anew.
             return answers + list(ask(config, command, items=items[first:]))
-    if items:
-        ask(config, "save")
     return answers
