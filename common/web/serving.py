@@ -9,13 +9,13 @@ import os
 import signal
 import socket
 import ssl
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from ballast.common.connections import ByIdleness
 from ballast.common.errors import BallastError
 
 STOP_SECONDS = 2  # how long requests under way may delay a shutdown
@@ -25,7 +25,6 @@ ACCEPT_PAUSE = 0.1  # after accept() fails, as it does when descriptors run out
 @dataclass
 class _Connection:
     opening: asyncio.Task[None]  # the TLS handshake, if any
-    active_at: float
     transport: asyncio.Transport | None = None
     request: web.Request | None = None
 
@@ -53,6 +52,7 @@ class HttpListener:
         self.max_connections = max_connections
         self.idle_timeout = idle_timeout
         self._connections: dict[web.RequestHandler, _Connection] = {}
+        self._activity: ByIdleness[web.RequestHandler] = ByIdleness()
         self._sockets: list[socket.socket] = []
         app.middlewares.insert(0, self._mark_busy)
         # aiohttp logs a traceback for each malformed request, which would let any peer fill the log.
@@ -89,11 +89,14 @@ class HttpListener:
         connection = self._connections.get(request.protocol)
         if connection is None:
             return await handler(request)
-        connection.request, connection.active_at = request, time.monotonic()
+        connection.request = request
+        self._activity.touch(request.protocol)
         try:
             return await handler(request)
         finally:
-            connection.request, connection.active_at = None, time.monotonic()
+            connection.request = None
+            if request.protocol in self._activity:
+                self._activity.touch(request.protocol)
 
     async def _accept(self, listening: socket.socket) -> None:
         listening.setblocking(False)
@@ -107,7 +110,8 @@ class HttpListener:
                 assert self._runner.server is not None
                 protocol = self._runner.server()
                 opening = asyncio.create_task(self._open(protocol, peer))
-                self._connections[protocol] = _Connection(opening, time.monotonic())
+                self._connections[protocol] = _Connection(opening)
+                self._activity.touch(protocol)
             else:
                 peer.close()
             await asyncio.sleep(0)
@@ -123,22 +127,20 @@ class HttpListener:
             self._forget_closed()
         if len(self._connections) < self.max_connections:
             return True
-        idle = self._idle()
-        if idle:
-            self._close(min(idle, key=idle.__getitem__))
-        return bool(idle)
-
-    def _idle(self) -> dict[web.RequestHandler, float]:
-        return {protocol: each.active_at for protocol, each in self._connections.items() if not each.busy}
+        idlest = next((each for each in self._activity if not self._connections[each].busy), None)
+        if idlest is not None:
+            self._close(idlest)
+        return idlest is not None
 
     def _forget_closed(self) -> None:
         for protocol, connection in list(self._connections.items()):
             transport = connection.transport
             if connection.opening.done() and (transport is None or _has_ended(transport)):
-                del self._connections[protocol]
+                self._close(protocol)
 
     def _close(self, protocol: web.RequestHandler) -> None:
         connection = self._connections.pop(protocol)
+        del self._activity[protocol]
         connection.opening.cancel()
         if connection.transport is not None and not _has_ended(connection.transport):
             connection.transport.abort()
@@ -147,9 +149,8 @@ class HttpListener:
         while True:
             await asyncio.sleep(min(1, self.idle_timeout))
             self._forget_closed()
-            limit = time.monotonic() - self.idle_timeout
-            for protocol, since in self._idle().items():
-                if since < limit:
+            for protocol in self._activity.idle_for(self.idle_timeout):
+                if not self._connections[protocol].busy:
                     self._close(protocol)
 
 

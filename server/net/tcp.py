@@ -1,4 +1,4 @@
-"""A small TCP service within fixed limits. It knows no protocol, and the HAProxy part uses it too."""
+"""A small TCP service within fixed limits. It knows no protocol."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
+from ballast.common.connections import ByIdleness
 from ballast.server.log import Log
 from ballast.server.net.bind import BACKLOG
 from ballast.server.net.peers import peer_address
@@ -17,28 +18,30 @@ MAX_UNREAD = 64 << 10  # replies that the peer has not taken, beyond the kernel'
 
 
 class Streams:
-    """The open connections, idlest first. At the limit the idlest makes room, so a newcomer is always served."""
+    """The open connections of one service."""
 
     def __init__(self, name: str, log: Log) -> None:
         self.name, self.log = name, log
         self.loop = asyncio.get_running_loop()
-        self.open: dict[Stream, asyncio.TimerHandle] = {}
+        self.open: ByIdleness[Stream] = ByIdleness()
+        self._sweep = self.loop.call_soon(self._close_idle)
         self._servers: list[asyncio.Server] = []
 
     async def serve(self, listener: socket.socket, connect: Callable[[], Stream]) -> None:
         self._servers.append(await self.loop.create_server(connect, sock=listener, backlog=BACKLOG))
 
     def refresh(self, stream: Stream) -> None:
-        self.forget(stream)
-        self.open[stream] = self.loop.call_later(IDLE_SECONDS, stream.transport.abort)
+        self.open.touch(stream)
         if len(self.open) > MAX_CONNECTIONS:
-            next(iter(self.open)).drop(f"more than {MAX_CONNECTIONS} are open")
+            self.open.idlest().drop(f"more than {MAX_CONNECTIONS} are open")
 
-    def forget(self, stream: Stream) -> None:
-        if (timer := self.open.pop(stream, None)) is not None:
-            timer.cancel()
+    def _close_idle(self) -> None:
+        self._sweep = self.loop.call_later(IDLE_SECONDS / 10, self._close_idle)
+        for stream in self.open.idle_for(IDLE_SECONDS):
+            stream.transport.abort()
 
     def close(self) -> None:
+        self._sweep.cancel()
         for server in self._servers:
             server.close()
         for stream in list(self.open):
@@ -67,13 +70,13 @@ class Stream(asyncio.Protocol):
             self.transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.streams.forget(self)
+        self.streams.open.pop(self, None)
 
     def drop(self, why: str) -> None:
         """`why` is one of a few fixed texts."""
         name = self.streams.name
         self.streams.log.fault(f"{name}: {why}", f"{name}: closed a connection from {self.peer}: {why}")
-        self.streams.forget(self)
+        self.streams.open.pop(self, None)
         self.transport.abort()
 
     def pause_writing(self) -> None:

@@ -11,9 +11,10 @@ import errno
 import os
 import select
 import socket
-from collections import OrderedDict, deque
+from collections import defaultdict, deque
 from time import monotonic
 
+from ballast.common.connections import ByIdleness
 from ballast.server.net.peers import peer_address
 from ballast.server.query.connection import Conversation, HangUp
 from ballast.server.service import Service
@@ -27,12 +28,11 @@ _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
 class Connection:
-    __slots__ = ("active", "descriptor", "held", "talk", "unread", "watched")
+    __slots__ = ("descriptor", "held", "talk", "unread", "watched")
 
     def __init__(self, service: Service, descriptor: int, peer: str) -> None:
         self.descriptor = descriptor  # -1 once it is closed
         self.talk = Conversation(service, peer, self.send)
-        self.active = 0.0  # when it last finished a message
         self.held = 0
         self.watched = self.unread = False
 
@@ -46,16 +46,15 @@ class Connection:
 
 
 class QueryListener:
-    """At a limit the idlest connection makes room, so a newcomer is always served."""
-
     def __init__(self, service: Service, sockets: list[socket.socket], descriptors: int) -> None:
         self._service = service
         self._sockets = sockets
         self._descriptors = descriptors
         self._loop = asyncio.get_running_loop()
         self._poller = select.epoll()
-        self._open: OrderedDict[int, Connection] = OrderedDict()  # idlest first
-        self._by_peer: dict[str, OrderedDict[int, Connection]] = {}
+        self._open: ByIdleness[Connection] = ByIdleness()  # a connection is active when it finishes a message
+        self._by_peer: defaultdict[str, ByIdleness[Connection]] = defaultdict(ByIdleness)
+        self._by_descriptor: dict[int, Connection] = {}
         self._backlog: deque[Connection] = deque()  # unwatched, while their buffers may hold whole messages
         self._held = 0
         self._loop.add_reader(self._poller.fileno(), self._poll)
@@ -70,13 +69,12 @@ class QueryListener:
             self._loop.remove_reader(each.fileno())
             each.close()
         self._loop.remove_reader(self._poller.fileno())
-        for connection in list(self._open.values()):
+        for connection in list(self._open):
             self._close(connection)
 
     def close_idle(self) -> None:
-        cutoff = monotonic() - self._service.access.idle_timeout
-        while self._open and (idlest := _first(self._open)).active < cutoff:
-            self._close(idlest, "idle_timeout has passed")
+        for connection in self._open.idle_for(self._service.settings.access.idle_timeout):
+            self._close(connection, "idle_timeout has passed")
 
     def _listen(self, listening: socket.socket) -> None:
         if listening.fileno() >= 0:
@@ -85,21 +83,21 @@ class QueryListener:
     def _accept(self, listening: socket.socket) -> None:
         for _ in range(EVENTS_PER_TURN):
             try:
-                descriptor, address = listening._accept()  # type: ignore[attr-defined]
+                accepted, address = listening.accept()
             except BlockingIOError:
                 return
             except OSError as error:
                 if error.errno in _EXHAUSTED:
                     self._make_room(listening)
                 return
-            os.set_blocking(descriptor, False)
-            connection = Connection(self._service, descriptor, peer_address(address[0]))
+            accepted.setblocking(False)
+            connection = Connection(self._service, accepted.detach(), peer_address(address[0]))
             if self._enter(connection):
                 self._read(connection)
 
     def _make_room(self, listening: socket.socket) -> None:
         if self._open:
-            self._close(_first(self._open), "descriptors or memory have run out")
+            self._close(self._open.idlest(), "descriptors or memory have run out")
             return
         self._service.log.fault(
             "descriptors", "cannot accept connections: descriptors or memory have run out"
@@ -108,28 +106,27 @@ class QueryListener:
         self._loop.call_later(0.05, self._listen, listening)
 
     def _enter(self, connection: Connection) -> bool:
-        access, peer = self._service.access, connection.talk.peer
-        fellows = self._by_peer.get(peer)
-        if fellows is None:
-            fellows = self._by_peer[peer] = OrderedDict()
-        fellows[connection.descriptor] = self._open[connection.descriptor] = connection
-        connection.active = monotonic()
+        access, peer = self._service.settings.access, connection.talk.peer
+        self._by_descriptor[connection.descriptor] = connection
+        self._open.touch(connection)
+        (fellows := self._by_peer[peer]).touch(connection)
         if access.admits is not None and not access.admits(peer):
             self._close(connection, "tcp_allow or tcp_deny refuses it")
             return False
         if len(fellows) > access.max_peer_connections:
-            self._close(_first(fellows), "max_peer_connections is reached")
+            self._close(fellows.idlest(), "max_peer_connections is reached")
         elif len(self._open) > access.max_connections:
-            self._close(_first(self._open), "max_connections is reached")
+            self._close(self._open.idlest(), "max_connections is reached")
         elif len(self._open) > self._descriptors:
-            self._close(_first(self._open), "the limit on open files is near")
+            self._close(self._open.idlest(), "the limit on open files is near")
         return True
 
     def _close(self, connection: Connection, why: str = "") -> None:
         descriptor, peer = connection.descriptor, connection.talk.peer
         os.close(descriptor)  # which also takes it out of the epoll
         fellows = self._by_peer[peer]
-        del self._open[descriptor], fellows[descriptor], connection.talk  # the last is a cycle
+        del self._open[connection], fellows[connection], self._by_descriptor[descriptor]
+        del connection.talk  # which refers back to the connection
         if not fellows:
             del self._by_peer[peer]
         connection.descriptor = -1
@@ -139,8 +136,8 @@ class QueryListener:
 
     def _poll(self) -> None:
         for descriptor, _ in self._poller.poll(0, EVENTS_PER_TURN):
-            if descriptor in self._open:
-                self._read(self._open[descriptor])
+            if connection := self._by_descriptor.get(descriptor):
+                self._read(connection)
 
     def _read(self, connection: Connection) -> None:
         try:
@@ -174,9 +171,8 @@ class QueryListener:
             self._close(connection)
             raise
         if served:
-            connection.active = monotonic()
-            self._open.move_to_end(connection.descriptor)
-            self._by_peer[talk.peer].move_to_end(connection.descriptor)
+            self._open.touch(connection)
+            self._by_peer[talk.peer].touch(connection)
         if talk.waiting is not None:
             self._unwatch(connection)
             talk.waiting.add_done_callback(lambda _: self._postpone(connection))
@@ -221,11 +217,7 @@ class QueryListener:
         self._held += len(connection.talk.buffer) - connection.held
         connection.held = len(connection.talk.buffer)
         if self._held > MAX_HELD:
-            for each in sorted(self._open.values(), key=lambda each: -each.held):
+            for each in sorted(self._open, key=lambda each: -each.held):
                 if self._held <= MAX_HELD * 3 // 4:
                     break
                 self._close(each, "unfinished messages take too much memory")
-
-
-def _first(connections: OrderedDict[int, Connection]) -> Connection:
-    return next(iter(connections.values()))
