@@ -1,12 +1,14 @@
-"""Writes a file so that a crash leaves either the old contents or the new."""
+"""Writing a file so that a crash leaves the old contents or the new, and lock files."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import fcntl
 import os
 import stat
 import tempfile
+from typing import BinaryIO
 
 from ballast.common.errors import BallastError, Place
 
@@ -51,3 +53,29 @@ def sync_folder(folder: str) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def is_read_only(path: str) -> bool:
+    """Whether the whole file system is."""
+    try:
+        return bool(os.statvfs(os.path.dirname(os.path.abspath(path))).f_flag & os.ST_RDONLY)
+    except OSError:
+        return False
+
+
+def take_lock(path: str, mode: int = 0o600) -> BinaryIO:
+    """The lock lasts until the file is closed. Raises BlockingIOError if another process has it, or OSError."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+    try:
+        # In a folder that all users share, Linux refuses O_CREAT on a file that another of them made.
+        descriptor = os.open(path, flags)
+    except FileNotFoundError:
+        descriptor = os.open(path, flags | os.O_CREAT, mode)
+        with contextlib.suppress(PermissionError):  # another user made it just now
+            os.fchmod(descriptor, mode)  # whatever the umask
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return open(descriptor, "rb")
+    except OSError:
+        os.close(descriptor)
+        raise

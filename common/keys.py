@@ -1,8 +1,9 @@
-"""Reads the key file, and judges whether a secret or a root hook is safe where it lies."""
+"""Reads and writes key files, and judges whether a secret or a root hook is safe where it lies."""
 
 from __future__ import annotations
 
 import os
+import secrets
 import stat
 
 from ballast.common.errors import BallastError, Diagnostic, Place
@@ -54,3 +55,25 @@ def exposure_warnings(path: str, what: str) -> list[Diagnostic]:
     if folder & stat.S_IWOTH and not folder & stat.S_ISVTX:
         found.append((f"others can replace this {what}", "move it to a folder that only root can write"))
     return [Diagnostic("warning", message, hint, Place(path)) for message, hint in found]
+
+
+def write_key(path: str | os.PathLike[str]) -> None:
+    """Never replaces a key: that would cut off every agent that has the old one."""
+    place = Place(os.fspath(path))
+    try:
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        hint = "to rotate keys, move it aside and name it as old_key_file; see docs/reliability.md"
+        raise BallastError("a file is already there", hint, place) from None
+    except OSError as error:
+        raise BallastError(
+            f"cannot write it: {error.strerror}", "run as root, or name another FILE", place
+        ) from None
+    try:
+        os.write(descriptor, secrets.token_urlsafe(32).encode() + b"\n")
+        os.fsync(descriptor)
+    except OSError as error:
+        os.unlink(path)
+        raise BallastError(f"cannot write it: {error.strerror}", "free some space", place) from None
+    finally:
+        os.close(descriptor)

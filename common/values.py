@@ -61,6 +61,15 @@ def positive_seconds(text: str) -> float:
     return value
 
 
+def is_number(text: str) -> bool:
+    """Whether it is a decimal number as Perl and Python both read it: no "inf", "1_000" or spaces."""
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return not text.strip("0123456789+-.eE")
+
+
 def words(text: str) -> list[str]:
     return text.split()
 

@@ -2,40 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
-import os
 import socket
 import time
-from collections.abc import Iterator
 from typing import Any
 
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Place
+from ballast.common.files import is_read_only
 from ballast.common.settings.server import DATA_DB
+from ballast.server.control import ANSWER_SECONDS, CONTROL_VERSION, socket_address
 
-CONTROL_VERSION = 1
-MAX_COMMAND_BYTES = 256 << 20  # an import of a million users
-ANSWER_SECONDS = 120
 HANDOVER_SECONDS = 30  # how long a starting or stopping server may hold the database without its socket
 
 
 class NotRunningError(BallastError):
     """No server listens on the administration socket."""
-
-
-@contextlib.contextmanager
-def socket_address(database: str) -> Iterator[str]:
-    """The socket's path, shortened through /proc where it would pass the kernel's 107 bytes."""
-    path = database + ".sock"
-    if len(os.fsencode(path)) < 100:
-        yield path
-        return
-    folder = os.open(os.path.dirname(path) or ".", os.O_PATH)
-    try:
-        yield f"/proc/self/fd/{folder}/{os.path.basename(path)}"
-    finally:
-        os.close(folder)
 
 
 def ask(config: Config, command: str, **arguments: Any) -> Any:
@@ -97,7 +79,7 @@ def _runs_on_read_only_disk(database: str) -> bool:
     """A server that started there holds the lock, but could not make its socket."""
     from ballast.server.store import files
 
-    if not files.is_read_only(database):
+    if not is_read_only(database):
         return False
     try:
         with files.locked(database):

@@ -1,4 +1,4 @@
-"""The serving end of the administration socket: one JSON line in, one out. File permissions guard it."""
+"""The administration socket and its format: one JSON line in, one out. File permissions guard it."""
 
 from __future__ import annotations
 
@@ -7,18 +7,33 @@ import contextlib
 import json
 import os
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 from ballast.common.errors import BallastError, Place
-from ballast.common.files import PASSING
-from ballast.server.call import ANSWER_SECONDS, CONTROL_VERSION, MAX_COMMAND_BYTES, socket_address
+from ballast.common.files import PASSING, is_read_only
 from ballast.server.pacing import Worker, encode_json
-from ballast.server.store import files
 
+CONTROL_VERSION = 1
+MAX_COMMAND_BYTES = 256 << 20  # an import of a million users
+ANSWER_SECONDS = 120
 KEEP_SECONDS = 1.0
 
 Handler = Callable[..., Awaitable[Any]]
+
+
+@contextlib.contextmanager
+def socket_address(database: str) -> Iterator[str]:
+    """The socket's path, shortened through /proc where it would pass the kernel's 107 bytes."""
+    path = database + ".sock"
+    if len(os.fsencode(path)) < 100:
+        yield path
+        return
+    folder = os.open(os.path.dirname(path) or ".", os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{folder}/{os.path.basename(path)}"
+    finally:
+        os.close(folder)
 
 
 class ControlSocket:
@@ -37,7 +52,7 @@ class ControlSocket:
         try:
             await self._serve(self._bind())
         except OSError as error:
-            if error.errno not in PASSING and not files.is_read_only(self._database):
+            if error.errno not in PASSING and not is_read_only(self._database):
                 hint = "make its folder writable for the server's user"
                 message = f"cannot make the administration socket: {error.strerror or error}"
                 raise BallastError(message, hint, Place(self._path)) from None

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from ballast.common.errors import BallastError, Place
+from ballast.common.files import take_lock
 from ballast.common.privileges import Identity
 from ballast.server.store.schema import APPLICATION_ID, SCHEMA, SCHEMA_VERSION
 
@@ -46,22 +46,15 @@ def make_folder(path: str, owner: Identity | None) -> None:
         raise unwritable(path, error.strerror) from None
 
 
-@contextlib.contextmanager
-def locked(path: str) -> Iterator[None]:
-    """Holds the right to change the database."""
+def locked(path: str) -> BinaryIO:
+    """The right to change the database, until what it returns is closed."""
     try:
-        descriptor = os.open(path + ".lock", os.O_RDONLY | os.O_CREAT, 0o600)
+        return take_lock(path + ".lock")
+    except BlockingIOError:
+        hint = "stop the other ballastd, or give this one a data_db of its own"
+        raise InUseError("another process is using this database", hint, Place(path)) from None
     except OSError as error:
         raise unwritable(path, error.strerror) from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            hint = "stop the other ballastd, or give this one a data_db of its own"
-            raise InUseError("another process is using this database", hint, Place(path)) from None
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def unwritable(path: str, cause: str | None) -> BallastError:
@@ -71,14 +64,6 @@ def unwritable(path: str, cause: str | None) -> BallastError:
 
 def damaged(path: str, cause: object) -> BallastError:
     return BallastError(f"the database is damaged: {cause}", _RESTORE, Place(path))
-
-
-def is_read_only(path: str) -> bool:
-    """Whether the whole file system is."""
-    try:
-        return bool(os.statvfs(os.path.dirname(os.path.abspath(path))).f_flag & os.ST_RDONLY)
-    except OSError:
-        return False
 
 
 def connect_read_only(path: str, options: str = "") -> sqlite3.Connection:

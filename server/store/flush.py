@@ -9,6 +9,7 @@ import sqlite3
 from functools import partial
 
 from ballast.common.errors import BallastError, Place
+from ballast.common.files import is_read_only
 from ballast.server.log import ERROR, NOTICE, WARNING, Log
 from ballast.server.pacing import Worker
 from ballast.server.store import files, schema
@@ -39,7 +40,7 @@ class Saver:
             self._writer.write({})
         except (sqlite3.OperationalError, OSError) as error:
             paths = [os.path.dirname(os.path.abspath(self.path)), *filter(os.path.exists, [self.path])]
-            if not files.is_read_only(self.path) and not all(os.access(file, os.W_OK) for file in paths):
+            if not is_read_only(self.path) and not all(os.access(file, os.W_OK) for file in paths):
                 raise files.unwritable(self.path, str(error)) from None
             self._note(self._describe(error))
 
@@ -97,7 +98,7 @@ class Saver:
         """SQLite often says no more than "disk I/O error", so ask the file system too."""
         if isinstance(error, BallastError):
             return error.message
-        if files.is_read_only(self.path):
+        if is_read_only(self.path):
             return "the disk is read-only"
         with contextlib.suppress(OSError):
             if not os.statvfs(self.path).f_bavail:
