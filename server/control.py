@@ -18,6 +18,7 @@ CONTROL_VERSION = 1
 MAX_COMMAND_BYTES = 256 << 20  # an import of a million users
 ANSWER_SECONDS = 120
 KEEP_SECONDS = 1.0
+WRITE_BYTES = 256 << 10  # picks wait while a piece is copied
 
 Handler = Callable[..., Awaitable[Any]]
 
@@ -92,8 +93,13 @@ class ControlSocket:
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.LimitOverrunError, EOFError):
             line = await asyncio.wait_for(reader.readuntil(), ANSWER_SECONDS)
-            writer.write(await _answer(line, self._handle) + b"\n")
-            await asyncio.wait_for(writer.drain(), ANSWER_SECONDS)
+            answer = memoryview(await _answer(line, self._handle))
+            async with asyncio.timeout(ANSWER_SECONDS):
+                for start in range(0, len(answer), WRITE_BYTES):
+                    writer.write(answer[start : start + WRITE_BYTES])
+                    await writer.drain()
+                    await asyncio.sleep(0)
+                writer.write(b"\n")
 
 
 async def _answer(line: bytes, handle: Handler) -> bytes:

@@ -7,7 +7,7 @@ import io
 import json
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -42,6 +42,18 @@ class Pacer:
             if time.monotonic() > self._due:
                 await self.pause()
         return gathered
+
+
+async def run_steps(steps: Generator[None, None, T]) -> T:
+    """Runs a generator that yields between short steps, and returns what it returns."""
+    pacer = Pacer()
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        await pacer.pause()
 
 
 async def gather_slowly(pieces: Iterable[T]) -> list[T]:

@@ -140,17 +140,17 @@ def test_bad_input_is_named_and_changes_nothing(tmp_path, flags, text, words):
     assert not site.database.exists()
 
 
-def test_a_pattern_past_its_limit_purges_nothing():
+async def test_a_pattern_past_its_limit_purges_nothing():
     pool = OldPool()
     pool.report("b")
     pool.report("a" * 60)
     with pytest.raises(BallastError, match="nothing was changed"):
-        list(commands.purge(pool.balancer, pool.now, ["^b:", r"^(a|aa)+\d"]))
+        await commands.purge(pool.balancer, pool.now, ["^b:", r"^(a|aa)+\d"])
     assert len(pool.balancer.hosts.by_name) == 2
 
 
 def test_the_core_may_change_while_it_is_listed(monkeypatch):
-    monkeypatch.setattr(commands, "CHUNK_SECONDS", -1)
+    monkeypatch.setattr(commands, "SLICE_SECONDS", -1)
     pool = OldPool()
     for host in ("a", "b"):
         pool.report(host, sessions=[session(1, 1001)])
