@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 
 from ballast.common.names import printable
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import Any
 
+_PRIORITIES = {"error": 3, "warning": 4, "note": 5, "info": 6}  # as syslog numbers them
 EXCERPT_WIDTH = 74  # with its indent, an excerpt fits an 80-column terminal
 
 
@@ -80,6 +82,9 @@ class Diagnostic:
             lines += map(printable, f"hint: {self.hint}".split("\n"))
         return "\n".join(lines)
 
+    def show(self) -> None:
+        print(for_journal(self.render(), self.severity), file=sys.stderr)
+
     def pack(self) -> dict[str, Any]:
         """Everything that `render` needs, as JSON-ready data for another process to `unpack`."""
         place = {name: getattr(self.place, name) for name in Place.__slots__}
@@ -142,6 +147,22 @@ def did_you_mean(word: str, known: Iterable[str], otherwise: str = "") -> str:
     return f'did you mean "{match}"?' if match else otherwise
 
 
+def stderr_is_journal() -> bool:
+    """Children of a service inherit systemd's variable, so it counts only if it names this very stream."""
+    try:
+        stream = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def for_journal(text: str, severity: str) -> str:
+    """Text for standard error. Under systemd each line gets the mark by which `journalctl -p` selects it."""
+    if not stderr_is_journal():
+        return text
+    return "\n".join(f"<{_PRIORITIES[severity]}>{line}" for line in text.split("\n"))
+
+
 def run_command(body: Callable[[], int]) -> int:
     """Runs a command, turning the faults a user can cause into a message and an exit status."""
     if hasattr(sys.stdout, "reconfigure"):
@@ -150,18 +171,23 @@ def run_command(body: Callable[[], int]) -> int:
         status = body()
         sys.stdout.flush()
     except BallastError as error:
-        print(error.render(), file=sys.stderr)
+        error.diagnostic.show()
         return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        import os
-
         # The reader left, as `head` does. Keep the flush at exit from failing again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
         cause = BallastError(error.strerror or str(error), place=Place(str(error.filename or "")))
-        print(cause.render(), file=sys.stderr)
+        cause.diagnostic.show()
+        return 1
+    except Exception:
+        if not stderr_is_journal():
+            raise
+        import traceback
+
+        print(for_journal(traceback.format_exc().rstrip(), "error"), file=sys.stderr)
         return 1
     return status

@@ -7,9 +7,9 @@ import grp
 import importlib
 import os
 import pwd
+import sys
 from dataclasses import dataclass
 
-from ballast.common import wire
 from ballast.common.config import Config
 from ballast.common.errors import MachineError
 from ballast.common.settings import RUN_GROUP, RUN_USER
@@ -56,4 +56,5 @@ def _import_ahead() -> None:
     importlib.import_module("difflib")
     for codec in ("ascii", "idna", "latin-1", "utf-16", "utf-16-be", "utf-16-le", "utf-32"):
         codecs.lookup(codec)
-    wire.seal(b"", b"unused", bytes(wire.CHALLENGE_BYTES), bytes(wire.SALT_BYTES))
+    if wire := sys.modules.get("ballast.common.wire"):  # the gate seals nothing, and has no cryptography
+        wire.seal(b"", b"unused", bytes(wire.CHALLENGE_BYTES), bytes(wire.SALT_BYTES))

@@ -41,7 +41,7 @@ def run(config: Config, foreground_flag: bool) -> int:
     reading = read(config, registry.READERS)
     if (settings := reading.settings) is None:
         for fault in unique([error.diagnostic for error in reading.fatal]):
-            print(fault.render(), file=sys.stderr)
+            fault.show()
         return 1
     activated = _activated_sockets()
     supervised = "NOTIFY_SOCKET" in os.environ

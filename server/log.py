@@ -17,7 +17,7 @@ from datetime import datetime
 from functools import partial
 
 from ballast.common.config import Config
-from ballast.common.errors import BallastError, Place
+from ballast.common.errors import BallastError, Place, stderr_is_journal
 from ballast.common.files import PASSING
 from ballast.common.names import printable
 from ballast.common.privileges import Identity
@@ -91,7 +91,7 @@ def read_log_options(config: Config) -> LogOptions:
 class Log:
     def __init__(self, foreground: bool) -> None:
         self.level = NOTICE
-        self._foreground = foreground
+        self._foreground, self._journal = foreground, stderr_is_journal()
         self._descriptor: int | None = 2  # None for syslog
         self._prefix = ""  # after the time, on each line of a file
         self._chores: deque[Callable[[], None]] = deque()  # these would wait for a write that is stuck
@@ -208,9 +208,14 @@ class Log:
             return
         if prefix:
             prefix = datetime.now().astimezone().isoformat(timespec="seconds") + prefix
-        lines = [f"{prefix}{_LABELS[level]}{printable(message)}\n" for level, message in batch]
+        ranked = self._journal and descriptor == 2
+        heads = [
+            (f"<{rank}>" if ranked else prefix) + label
+            for rank, label in zip(_PRIORITIES, _LABELS, strict=True)
+        ]
+        lines = [f"{heads[level]}{printable(message)}\n" for level, message in batch]
         if self._unwritten:  # say so first, and on a line of its own
-            notice = f"{prefix}{_LABELS[WARNING]}{_OMITTED}{self._unwritten} (the log could not be written)\n"
+            notice = f"{heads[WARNING]}{_OMITTED}{self._unwritten} (the log could not be written)\n"
             if self._put(descriptor, "\n" * self._mid_line + notice):
                 self._unwritten += len(lines)
                 return

@@ -24,6 +24,9 @@ MAX_UNREAD = 32 << 10  # replies that the kernel keeps for a peer that does not 
 READ_SIZE = 64 << 10
 EVENTS_PER_TURN = 32
 TURN_SECONDS = 0.0003  # for connections that sent many messages at once; then the others get their turn
+TCP_NOTSENT_LOWAT = getattr(
+    socket, "TCP_NOTSENT_LOWAT", 25
+)  # Linux's number; conda-forge's Python lacks the name
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
@@ -61,7 +64,7 @@ class QueryListener:
         for each in sockets:
             each.setblocking(False)
             each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # connections inherit both
-            each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, MAX_UNREAD)
+            each.setsockopt(socket.IPPROTO_TCP, TCP_NOTSENT_LOWAT, MAX_UNREAD)
             self._listen(each)
 
     def close(self) -> None:

@@ -238,3 +238,20 @@ def test_a_database_of_schema_1_still_opens(tmp_path):
 def test_a_long_path_to_the_database_still_has_a_socket(tmp_path):
     with Site(tmp_path / ("long" * 30), policy_login="cpu") as site:
         assert site.json("status")["hosts"] == []
+
+
+def test_under_the_journal_each_line_has_its_priority_even_on_a_python_built_for_old_kernels(tmp_path):
+    site = Site(tmp_path, policy_login="cpu", log_file=None, zzz=1)
+    (tmp_path / "sitecustomize.py").write_text("import socket\nvars(socket).pop('TCP_NOTSENT_LOWAT', None)\n")
+    (stderr := tmp_path / "stderr").touch()
+    stream = f"{stderr.stat().st_dev}:{stderr.stat().st_ino}"
+    environment = {**os.environ, "JOURNAL_STREAM": stream, "PYTHONPATH": str(tmp_path)}
+    site.start(env=environment).stop()
+    assert re.fullmatch(
+        r'<4>warning: .*"zzz".*\n<5>ballastd .* is listening.*\n<5>stopped\n', stderr.read_text()
+    )
+    site.configure(policy_login="cpu +")
+    with pytest.raises(AssertionError):
+        site.start(env=environment)
+    assert {line[:3] for line in stderr.read_text().splitlines()} == {"<3>"}
+    assert run("ballastd", "-c", site.rc, env=environment).stderr.startswith("error: ")  # another stream
