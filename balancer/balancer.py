@@ -1,57 +1,94 @@
-"""The server's core: reports go in and picks come out. It has no socket, clock or disk; callers give the time."""
+"""Reports go in and picks come out. There is no socket, clock or disk here; callers give the time."""
 
 from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 
+from msgspec.structs import replace
+
+from ballast.balancer.accounts import Accounts, stand_in_uid
 from ballast.balancer.choice import Chooser
 from ballast.balancer.history import History, with_session
 from ballast.balancer.hosts import Hosts
-from ballast.balancer.last_hosts import LastHosts
-from ballast.balancer.model import NOBODY, Answer, Drain, EndedSession, Host, LastHost, Observer, Request
-from ballast.balancer.pending import Pending
-from ballast.balancer.rates import derive_terms, has_rebooted
+from ballast.balancer.last_hosts import Key, LastHosts
+from ballast.balancer.machines import Rivals, is_likely_rename, is_plain_rename
+from ballast.balancer.misses import Misses
+from ballast.balancer.model import (
+    NOBODY,
+    Account,
+    Answer,
+    Drain,
+    EndedSession,
+    Host,
+    LastHost,
+    Observer,
+    Request,
+)
+from ballast.balancer.pending import Pending, Pick
+from ballast.balancer.rates import derive_terms, has_rebooted, lists_sessions
 from ballast.balancer.rules import AliasRule, Rules
+from ballast.balancer.terms import Calendar, Terms, from_monday
+from ballast.balancer.usage import Credit, Usage
 from ballast.common.report import Report, ReportError
 from ballast.policy.table import Table
 
 _SESSION_ID = itemgetter(0)
+_SESSIONS_UNSEEN = {"scan": "its agent has stopped reporting sessions"}
 
 
 class Balancer:
     """Every change goes through a method here, which tells the observers."""
 
-    def __init__(self, rules: Rules, rng: random.Random) -> None:
+    def __init__(self, rules: Rules, rng: random.Random, calendar: Calendar = from_monday) -> None:
         self.rng = rng
         self.table = Table()
+        self.accounts = Accounts()
         self.history = History(self.table)
         self.hosts = Hosts(self.table, self.history)
         self.pending = Pending(self.table, self.history)
+        self.usage = Usage(self.table, self.history)
+        self.misses = Misses(self.table)
         self.last_hosts = LastHosts(self.history.user_rows)
         self.choosers: dict[str, Chooser] = {}
         self.observers: list[Observer] = []
-        # Servers that share one history replace this, to agree on who counts each session.
+        self.leader_count = 0  # how many of the best hosts each answer lists
+        # Servers that share one history replace these, to agree on who counts each session.
         self.on_session_end: Callable[[EndedSession], None] = self.count_session
+        self.on_credit: Callable[[Credit], None] = self.count_credit
+        self.cut_off: Callable[[], str | None] = lambda: (
+            None
+        )  # why we may lack reports that another server has
+        self._terms = Terms(self.table, self.hosts, self.history, self.pending, self.misses, calendar)
+        self._rivals = Rivals()
+        self.rules = rules
         self.configure(rules)
 
     def configure(self, rules: Rules) -> None:
-        self.rules = rules
+        earlier, self.rules = self.rules, rules
         self.history.user_rows.limit = rules.max_users
         self.hosts.configure(rules)
         self.choosers = {alias: self.new_chooser(alias) for alias in rules.aliases}
         self.drop_unused_columns()
-        for host in list(self.hosts.by_name.values()):
-            if self.hosts.name_for(host.texts["fqdn"]) != host.name:  # use_fqdn changed
-                self.forget_host(host.name)
+        if rules.use_fqdn != earlier.use_fqdn:
+            self.follow_use_fqdn()
+
+    def follow_use_fqdn(self) -> None:
+        hosts = self.hosts
+        for host in sorted(hosts.by_name.values(), key=lambda host: -host.arrived):
+            if (name := hosts.name_for(host.texts["fqdn"])) in hosts.by_name and name != host.name:
+                self._absorb(host, hosts.by_name[name])
+            elif name != host.name:
+                self._rename(host, name)
+                self.edit_host(host, hosts.as_report(host), host.numbers, host.texts, host.arrived)
 
     def new_chooser(self, alias: str, rule: AliasRule | None = None) -> Chooser:
         """A chooser in step with the alias's own, under its rule or another."""
         rule = rule or self.rules.aliases[alias]
         members = self.hosts.members[alias] if alias in self.hosts.members else self.hosts.rows_in(rule.pools)
-        chooser = Chooser(rule, members, self.table, self.hosts, self.history)
+        chooser = Chooser(rule, members, self.hosts, self._terms)
         if alias in self.choosers:
             chooser.program.inherit_turns(self.choosers[alias].program)
         return chooser
@@ -59,56 +96,230 @@ class Balancer:
     def drop_unused_columns(self) -> None:
         self.table.keep_columns({term for rule in self.rules.aliases.values() for term in rule.policy.terms})
 
+    def warnings(self, now: float) -> list[str]:
+        return list(self._rivals.warnings(now - self.rules.host_timeout))
+
+    # Reports
+
     def take_report(self, report: Report, now: float) -> Host:
-        """Takes a checked report that arrived at `now`, or raises ReportError and changes nothing."""
-        name = self.hosts.name_for(report.host)
+        """Takes a checked report that arrived at `now`, or raises ReportError and changes no host."""
+        name, timeout = self.hosts.name_for(report.host), self.rules.host_timeout
         before = self.hosts.by_name.get(name)
         if before is not None and self._is_older(report, before, now):
             raise ReportError("outdated", "a later report of this host is already here")
-        numbers, texts = derive_terms(report, name, before)
-        host = before or self.hosts.add(name)
-        ended: list[EndedSession] = []
-        if before is not None and has_rebooted(report, before):
-            ended = self.hosts.replace_sessions(host, [])[0]
-        if report.sessions:
-            report.sessions.sort(key=_SESSION_ID)
-        gone, begun = self.hosts.replace_sessions(host, report.sessions or [])
-        # Sessions that are merely out of sight have not ended, and 2.5 agents number them otherwise.
-        if report.sessions is not None and bool(report.boot) == bool(host.boot):
-            ended += gone
-        for session in ended:
-            self.on_session_end(session)
-        numbers.update(self.pending.settle(host.row, begun, now - self.rules.pending_grace))
+        is_rival = before is not None and self._rivals.is_rival(report, before, now, timeout)
+        host = before if before and not self.hosts.is_silent(before, now) else self._admit(report, name, now)
+        before = host if host.texts else None
+
+        ended = self._rivals.close(name, now - timeout)
+        rebooted = before is not None and has_rebooted(report, before)
+        if rebooted:
+            sessions = self.hosts.replace_sessions(host, [])[0]
+            ended += self._rivals.displace(host, report, sessions, now) if is_rival else sessions
+        if is_rival:
+            self.usage.forget(host)
+        if before is not None and self._has_lost_sight(report, before):
+            report = replace(report, faults=_SESSIONS_UNSEEN)
+        numbers, texts = derive_terms(report, name, None if is_rival else before)
+        begun = self._take_sessions(host, report, ended)
+        for credit in self.usage.take(host, report, ended, rebooted and not is_rival):
+            self.on_credit(credit)
+        numbers.update(self.settle_picks(host, begun, now, lists_sessions(report)))
+        if report.accounts != host.accounts:
+            self._learn_accounts(host, report)
+        self._follow_renames(host, now)
         self.hosts.update(host, report, numbers, texts, now)
         for observer in self.observers:
             observer.reported(host, report)
+        self._catch_up()
         return host
+
+    def _catch_up(self) -> None:
+        """Evaluates what has changed now, so that the next pick need not."""
+        for chooser in self.choosers.values():
+            chooser.program.catch_up()
 
     def _is_older(self, report: Report, before: Host, now: float) -> bool:
         # The timeout lets in a machine that was restored from a snapshot, with the same boot and less uptime.
         recent = now - before.arrived <= self.rules.host_timeout
         return recent and bool(report.boot) and report.boot == before.boot and report.uptime < before.uptime
 
+    def _has_lost_sight(self, report: Report, before: Host) -> bool:
+        """An agent of 3.0 reports no faults. When its scan sticks, it just leaves the sessions out."""
+        if report.sessions is not None or report.faults or report.machine or not self.rules.expects_sessions:
+            return False
+        return (
+            bool(report.boot)
+            and report.boot == before.boot
+            and (before.sessions_known or bool(before.faults))
+        )
+
+    def _take_sessions(self, host: Host, report: Report, ended: list[EndedSession]) -> list[int]:
+        """Adds the sessions that end to `ended`, and counts them all. Returns the uid of each that began."""
+        begun: list[int] = []
+        if report.sessions is not None or not report.faults:  # or else the last known ones stand
+            if report.sessions:
+                report.sessions.sort(key=_SESSION_ID)
+            gone, begun = self.hosts.replace_sessions(host, report.sessions or [])
+            # Sessions that are merely out of sight have not ended, and 2.5 agents number them otherwise.
+            if report.sessions is not None and bool(report.boot) == bool(host.boot):
+                ended += gone
+        for session in ended:
+            self.on_session_end(session)
+            for observer in self.observers:
+                observer.session_ended(session)
+        return begun
+
+    def settle_picks(
+        self, host: Host, begun: list[int], now: float, sessions_known: bool = True
+    ) -> Mapping[str, float]:
+        """Sessions of these uids have begun on the host. Returns its pending terms."""
+        if begun:
+            self.misses.sessions_began(host.row, begun, now)
+        for pick in self.pending.settle(host.row, begun, now - self.rules.pending_grace):
+            if sessions_known and pick.expects_login and pick.uid != NOBODY and pick.uid not in begun:
+                self.misses.add(host.row, pick.uid, pick.when, now, pick.uid in self.history.user_rows)
+        self.misses.expire(now)
+        return self.pending.terms(host.row)
+
+    def _learn_accounts(self, host: Host, report: Report) -> None:
+        known, host.accounts = set(map(tuple, host.accounts)), report.accounts
+        for uid, name, gid in report.accounts:
+            if (uid, name, gid) not in known:
+                self.learn_account(Account(name, uid, gid))
+
+    def learn_account(self, account: Account) -> None:
+        if self.accounts.put(account.name, account, from_directory=False):
+            for observer in self.observers:
+                observer.account_learned(account)
+
+    def restore_host(
+        self, name: str, at_peak: list[Sequence[int]], former_names: Sequence[str], same_as: Sequence[str]
+    ) -> Host:
+        """Makes a host that `edit_host` then completes. Its sessions go on from these peaks."""
+        host = self.hosts.add(name)
+        self.hosts.replace_sessions(host, at_peak)
+        self.hosts.add_former_names(host, former_names)
+        for other in same_as:
+            if other in self.hosts.by_name:
+                self.hosts.link(self.hosts.by_name[other], host)
+        return host
+
+    def edit_host(
+        self,
+        host: Host | str,
+        report: Report,
+        numbers: dict[str, float],
+        texts: dict[str, str],
+        arrived: float,
+    ) -> Host:
+        """Sets a host's state by other means than its report. A name makes a new host."""
+        host = self.hosts.add(host) if isinstance(host, str) else host
+        self.hosts.replace_sessions(host, sorted(report.sessions or [], key=_SESSION_ID))
+        self.hosts.update(host, report, {**numbers, **self.pending.terms(host.row)}, texts, arrived)
+        for observer in self.observers:
+            observer.host_edited(host, report)
+        return host
+
+    def forget_host(self, name: str) -> None:
+        host = self.hosts.by_name[name]
+        self.pending.settle(host.row, [], math.inf)
+        self.misses.forget_host(host.row)
+        self.usage.forget(host)
+        self._rivals.close(name, math.inf)
+        self.hosts.remove(host)
+        for observer in self.observers:
+            observer.host_forgotten(name)
+
+    # Names that change; machines.py has the rules
+
+    def _admit(self, report: Report, name: str, now: float) -> Host:
+        """The host for a name that is new, or back from silence. Its machine may have had another meanwhile."""
+        hosts = self.hosts
+        earlier = hosts.renames.earlier_names(report, name, hosts.namesakes(name, report.addresses), now)
+        same = next((each for each in earlier if is_plain_rename(report, name, each)), None)
+        if same is not None:
+            if name in hosts.by_name:
+                self._absorb(hosts.by_name[name], same)
+            self._rename(same, name)
+        host = hosts.by_name.get(name) or hosts.add(name)
+        for each in earlier:
+            is_earlier = each is not same and (not host.texts or each.arrived >= host.arrived)
+            if is_earlier and (is_likely_rename(report, name, each) or each.name in hosts.drains):
+                hosts.link(each, host)
+        return host
+
+    def _follow_renames(self, host: Host, now: float) -> None:
+        hosts = self.hosts
+        if hosts.renames.linked(host.name):
+            hosts.unlink(host.name, hosts.renames.heard(host.name))
+            for name in hosts.renames.linked(host.name):
+                if hosts.is_silent(hosts.by_name[name], now):
+                    self._absorb(hosts.by_name[name], host)
+
+    def _rename(self, host: Host, name: str) -> None:
+        old = host.name
+        self.hosts.rename(host, name)
+        self._move_drain(old, name)
+        for observer in self.observers:
+            observer.host_forgotten(old)
+
+    def _absorb(self, leftover: Host, host: Host) -> None:
+        self.forget_host(leftover.name)
+        self.hosts.add_former_names(host, [*leftover.former_names, leftover.name])
+        self._move_drain(leftover.name, host.name)
+
+    def _move_drain(self, old: str, new: str) -> None:
+        if old in self.hosts.drains:
+            if new not in self.hosts.drains:
+                self._set_drain(new, self.hosts.drains[old])
+            self._set_drain(old, None)
+
+    # Picks
+
     def pick(self, request: Request, now: float, deliver: Callable[[Answer], None] | None = None) -> Answer:
         """`deliver` gets the answer before the bookkeeping, so that the login need not wait for that."""
         chooser = self.choosers.get(request.alias)
         self.end_drains(now)
-        last_host = self.last_hosts.get(request.alias, request.uid)
-        if request.failed and chooser is not None:
-            last_host = self._take_back(request, last_host)
+        last_host = self.last_host_for(request)
         if chooser is None:
             answer = Answer(None, "no_policy", "the server has no policy for this alias")
-        elif request.gives_up:
-            answer = Answer(None, "no_host", "the client gave up")
         else:
-            answer = chooser.decide(request, last_host, now, self.rng.getrandbits(64))
+            if request.remember and (request.failed or request.reached):
+                last_host = self._take_back(request, last_host, now)
+            answer = self.decide(chooser, request, last_host, now, self.rng.getrandbits(64))
         if deliver is not None:
             deliver(answer)
+        if chooser is not None and not request.gives_up and self.leader_count:
+            answer.leaders = chooser.leaders(request, answer, now, self.leader_count)
         if chooser is not None and answer.host is not None:
             self._record(chooser, request, answer.host, answer.outcome, last_host, now)
         for observer in self.observers:
             observer.picked(request, answer)
         return answer
+
+    def decide(
+        self, chooser: Chooser, request: Request, last_host: LastHost | None, now: float, seed: int
+    ) -> Answer:
+        """What a pick would answer. It changes nothing."""
+        answer = chooser.decide(request, last_host, now, seed)
+        if answer.outcome == "cannot_answer":
+            if cause := self.cut_off():
+                answer.notice += f"; {cause}"
+            elif self.rules.silence_refuses:
+                answer.outcome, answer.notice = "no_host", f"{answer.notice}; silence_refuses is set"
+        return answer
+
+    def last_host_for(self, request: Request) -> LastHost | None:
+        own = self.last_hosts.get(request.alias, request.uid)
+        if not request.name:
+            return own
+        # The user's last login may have come before we knew the account.
+        unknown = self.last_hosts.get(request.alias, stand_in_uid(request.name))
+        return unknown if unknown and not (own and own.asked >= unknown.asked) else own
+
+    def add_pending(self, host: Host, pick: Pick) -> None:
+        self.pending.add(host.row, pick)
 
     def _record(
         self,
@@ -119,30 +330,41 @@ class Balancer:
         last_host: LastHost | None,
         now: float,
     ) -> None:
-        row = self.hosts.by_name[host].row
-        if outcome == "best":
-            chooser.program.chosen(row)
-        self.pending.add(row, request.uid, now)
-        if request.uid != NOBODY:
+        chosen = self.hosts.by_name[host]
+        if outcome in ("best", "degraded"):
+            chooser.program.chosen(chosen.row)
+        self.add_pending(chosen, Pick.of(request, now))
+        if request.uid != NOBODY and request.remember:
             since = last_host.since if last_host and outcome == "sticky" else now
             before = last_host.host if last_host else None
             is_news = host != before or bool(chooser.rule.sticky)
             self.set_last_host(request.alias, request.uid, LastHost(host, since, now, before, is_news))
 
-    def _take_back(self, request: Request, last_host: LastHost | None) -> LastHost | None:
-        """Restores the last host after a failed login.
+    def _take_back(self, request: Request, last_host: LastHost | None, now: float) -> LastHost | None:
+        """Restores the last host after a failed login, or sets the one that the login reached after all.
 
         The pick stays pending: a dead host sends no report to settle it, and so grows less attractive.
         """
-        if last_host is not None and last_host.host in request.failed and last_host.before != last_host.host:
-            long_ago = last_host.since - self.rules.aliases[request.alias].sticky * 2
-            last_host = (
-                LastHost(last_host.before, long_ago, long_ago, last_host.before) if last_host.before else None
+        found = self.hosts.find(request.reached) if request.reached else []
+        if len(found) == 1 and request.uid != NOBODY:
+            last_host = LastHost(found[0].name, now, now, last_host.before if last_host else None)
+        elif (
+            last_host is not None and last_host.host in request.failed and last_host.before != last_host.host
+        ):
+            before, long_ago = (
+                last_host.before,
+                last_host.since - self.rules.aliases[request.alias].sticky * 2,
             )
-            self.set_last_host(request.alias, request.uid, last_host)
+            last_host = LastHost(before, long_ago, long_ago, before) if before else None
+        else:
+            return last_host
+        self.set_last_host(request.alias, request.uid, last_host)
         return last_host
 
-    def set_last_host(self, alias: str, uid: int, last_host: LastHost | None) -> None:
+    # Users and drains
+
+    def set_last_host(self, alias: str, uid: int, last_host: LastHost | None) -> Key | None:
+        """Returns the entry that had to make room, if one did."""
         displaced = None
         if last_host is None:
             self.last_hosts.remove(alias, uid)
@@ -152,9 +374,13 @@ class Balancer:
             observer.last_host_changed(alias, uid, last_host)
             if displaced:
                 observer.last_host_changed(*displaced, None)
+        return displaced
 
     def count_session(self, session: EndedSession) -> None:
         self.set_user(session.uid, with_session(self.history.totals(session.uid), session.figures))
+
+    def count_credit(self, credit: Credit) -> None:
+        self.set_user(credit.session.uid, credit.added_to(self.history.totals(credit.session.uid)))
 
     def set_user(self, uid: int, totals: Sequence[float] | None) -> bool:
         """Replaces or forgets a user's history. False if max_users leaves no room."""
@@ -165,17 +391,17 @@ class Balancer:
         return True
 
     def set_drain(self, host: str, drain: Drain | None) -> None:
+        """Ending a drain ends it under the machine's other names too."""
+        self._set_drain(host, drain)
+        for other in self.hosts.other_names(host) if drain is None else ():
+            if other in self.hosts.drains:
+                self._set_drain(other, None)
+
+    def _set_drain(self, host: str, drain: Drain | None) -> None:
         self.hosts.set_drain(host, drain)
         for observer in self.observers:
             observer.drain_changed(host, drain)
 
     def end_drains(self, now: float) -> None:
         for host in self.hosts.ended_drains(now):
-            self.set_drain(host, None)
-
-    def forget_host(self, name: str) -> None:
-        host = self.hosts.by_name[name]
-        self.pending.settle(host.row, [], math.inf)
-        self.hosts.remove(host)
-        for observer in self.observers:
-            observer.host_forgotten(name)
+            self._set_drain(host, None)

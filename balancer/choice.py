@@ -2,105 +2,121 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from itertools import compress, islice
-from operator import attrgetter
-
-from ballast.balancer.history import UNTRACKED, History
 from ballast.balancer.hosts import Hosts
 from ballast.balancer.last_hosts import sticks
-from ballast.balancer.model import Answer, LastHost, Request
+from ballast.balancer.model import Answer, Host, LastHost, Request
+from ballast.balancer.refusal import no_host, obstacle
 from ballast.balancer.rules import AliasRule
-from ballast.policy.catalogue import USER_COLUMNS
+from ballast.balancer.terms import ACCOUNT_TERMS, Reader, Terms
 from ballast.policy.program import Program
-from ballast.policy.table import Table
 
-_SHOWN_REASONS = 3
-_HOSTS_LOOKED_AT = 200  # enough to explain an empty pool, without a slow pick on a huge one
+WORK_SECONDS = 86_400.0  # after a day of silence, a host's last report says nothing of the work on it
+# A sticky window lets go of a host that has let in neither this user nor this many others.
+OTHERS_WHO_MISSED = 2
 
 
 class Chooser:
-    def __init__(
-        self, rule: AliasRule, members: bytearray, table: Table, hosts: Hosts, history: History
-    ) -> None:
+    def __init__(self, rule: AliasRule, members: bytearray, hosts: Hosts, terms: Terms) -> None:
         self.rule = rule
         self.members = members
-        self.program = Program(rule.policy.tree, table)
-        self._table = table
+        self.program = Program(rule.policy.tree, terms.table)
+        self.reads_account = not ACCOUNT_TERMS.isdisjoint(self.program.inputs)
         self._hosts = hosts
-        self._history = history
+        self._terms = terms
         self._readers = [self.reader(name) for name in self.program.inputs]
+        self._well, self._well_version = members, -1
 
-    def reader(self, name: str) -> Callable[[Request], object]:
-        """A function that gives this term's value for a request."""
-        history, user_rows = self._history, self._history.user_rows
-        if name.startswith("arg"):
-            position = int(name[3:])
-            return lambda request: request.args[position] if position < len(request.args) else 1.0
-        if name in ("user_uid", "user_gid", "client_ip"):
-            return attrgetter(name.removeprefix("user_"))
-        if name == "users":
-            return lambda _: history.users or 1
-        if name == "user_host_sessions":
-            return lambda request: (
-                self._table.sessions_by_row(user_rows[request.uid]) if request.uid in user_rows else {}
-            )
-        if name == "user_host_detached":
-            return lambda request: self._hosts.detached.get(request.uid, {})
-        column = self._table.user_column(USER_COLUMNS.index(name.removeprefix("user_")))
-        return lambda request: (
-            value if (value := column[user_rows.get(request.uid, UNTRACKED)]) == value else 1.0
-        )
+    def reader(self, name: str) -> Reader:
+        return self._terms.reader(name, self.members)
 
     def begin(self, request: Request, seed: int) -> None:
         """After this, `program` gives each host's value for the request."""
         self.program.begin([read(request) for read in self._readers], seed)
 
+    def well_members(self) -> bytearray:
+        if not self._hosts.degraded:
+            return self.members
+        if self._well_version != self._hosts.version:
+            self._well, self._well_version = self.members.copy(), self._hosts.version
+            for row in self._hosts.degraded:
+                self._well[row] = 0
+        return self._well
+
     def decide(self, request: Request, last_host: LastHost | None, now: float, seed: int) -> Answer:
+        request.now = now
         self.begin(request, seed)
+        if request.gives_up:
+            answer = no_host(self._hosts, self.rule, self.members, self.program, request, now)
+            return answer if request.reads_avoid else Answer(None, "no_host", "the client gave up")
+        well = self.well_members()
+        row, failed_row = self.program.choose(self._untried(well, request), now)
+        has_well = row >= 0
+        if not has_well and well is not self.members:
+            row, failed_row = self.program.choose(self._untried(self.members, request), now)
+        if row < 0:
+            return no_host(self._hosts, self.rule, self.members, self.program, request, now)
+
         notice = ""
-        if last_host is not None and (
-            request.last or (self.rule.sticky and sticks(last_host, self.rule.sticky, now))
-        ):
-            obstacle = self._obstacle(last_host.host, request, now)
-            if not obstacle:
-                return Answer(last_host.host, "last" if request.last else "sticky")
-            if request.last:
-                notice = f"your last host, {last_host.host}, {obstacle}"
-        members = self.members
+        if request.last or self.rule.sticky or self.rule.returns == "always":
+            for name, outcome in self._preferred(request, last_host, now):
+                found = self._hosts.find(name)
+                host = found[0] if len(found) == 1 and self.members[found[0].row] else None
+                why = obstacle(self._hosts, self.program, host, request, now, has_well)
+                if host is not None and not why:
+                    return Answer(host.name, outcome, notice and f"{notice}; using {host.name}")
+                if outcome != "sticky" and not notice:
+                    whose = "your last host" if outcome == "last" else "the host with your work"
+                    notice = f"{whose}, {name}, {why}"
+
+        host = self._hosts.by_row[row]
+        notice = notice and f"{notice}; using {host.name}"
+        if not has_well:
+            why = obstacle(self._hosts, self.program, host, request, now, has_well=True)
+            return Answer(host.name, "degraded", notice or f"no host is well; {host.name} {why}", failed_row)
+        outcome = "last_resort" if failed_row >= 0 and not self.program.value(row) >= 0 else "best"
+        return Answer(host.name, outcome, notice, failed_row)
+
+    def leaders(self, request: Request, answer: Answer, now: float, count: int) -> list[tuple[str, float]]:
+        """The best hosts of the decision just made, and their values."""
+        chosen = self._hosts.by_name.get(answer.host or "")
+        members = self.members if chosen and chosen.faults else self.well_members()
+        best = self.program.leaders(self._untried(members, request), now, count)
+        return [(self._hosts.by_row[row].name, value) for row, value in best]
+
+    def _untried(self, members: bytearray, request: Request) -> bytearray:
         if request.failed:
             members = members.copy()
             for name in request.failed:
                 if name in self._hosts.by_name:
                     members[self._hosts.by_name[name].row] = 0
-        row, failed_row = self.program.choose(members, now)
-        if row < 0:
-            return Answer(None, "no_host", self._why_none(request, now))
-        host = self._hosts.by_row[row].name
-        outcome = "last_resort" if failed_row >= 0 and not self.program.value(row) >= 0 else "best"
-        return Answer(host, outcome, notice and f"{notice}; using {host}", failed_row)
+        return members
 
-    def _obstacle(self, name: str, request: Request, now: float) -> str:
-        """What keeps this request from that host, as the end of a sentence."""
-        host = self._hosts.by_name.get(name)
-        if host is None or not self.members[host.row]:
-            return "is no longer in the pool"
-        state, reason = self._hosts.state(host, now)
-        if state != "up":
-            return ("is drained" if state == "drained" else "is down") + (f" ({reason})" if reason else "")
-        if name in request.failed:
-            return "is down (it does not answer)"
-        return "is down (the policy rules it out)" if self.program.value(host.row) < 0 else ""
+    def _preferred(self, request: Request, last_host: LastHost | None, now: float) -> list[tuple[str, str]]:
+        """The hosts that come before the best one, in order, each with the outcome that it would be."""
+        preferred = []
+        if self.rule.returns == "always" or (self.rule.returns == "last" and request.last):
+            preferred = [(host.name, "detached") for host in self._with_work(request, last_host, now)]
+        if last_host is not None and request.last:
+            preferred.append((last_host.host, "last"))
+        elif last_host is not None and self._holds(request, last_host, now):
+            preferred.append((last_host.host, "sticky"))
+        return preferred
 
-    def _why_none(self, request: Request, now: float) -> str:
-        by_name, members = self._hosts.by_name, self.members
-        drained = (name for name in self._hosts.drains if name in by_name and members[by_name[name].row])
-        others = (self._hosts.by_row[row].name for row in compress(range(len(members)), members))
-        groups: dict[str, list[str]] = {}
-        for name in dict.fromkeys([*islice(drained, _HOSTS_LOOKED_AT), *islice(others, _HOSTS_LOOKED_AT)]):
-            groups.setdefault(self._obstacle(name, request, now), []).append(name)
-        reasons = [
-            f"{names[0]} {obstacle}" if len(names) == 1 else f"{names[0]}, like others, {obstacle}"
-            for obstacle, names in islice(groups.items(), _SHOWN_REASONS)
+    def _with_work(self, request: Request, last_host: LastHost | None, now: float) -> list[Host]:
+        """The last host first if it has any, and then by how many processes are there."""
+        work, by_row = self._hosts.detached.get(request.uid, {}), self._hosts.by_row
+        hosts = [
+            by_row[row] for row in work if self.members[row] and now - by_row[row].arrived < WORK_SECONDS
         ]
-        return "; ".join(reasons) or "no host of this pool has reported"
+        last = last_host.host if last_host else ""
+        return sorted(hosts, key=lambda host: (host.name != last, -work[host.row], host.name))
+
+    def _holds(self, request: Request, last_host: LastHost, now: float) -> bool:
+        if not (self.rule.sticky and sticks(last_host, self.rule.sticky, now)):
+            return False
+        host, misses = self._hosts.by_name.get(last_host.host), self._terms.misses
+        return (
+            host is None
+            or misses.users_of(host.row) <= OTHERS_WHO_MISSED
+            or host.row not in misses.counted_for(request.uid)
+        )

@@ -27,6 +27,10 @@ class LastHosts:
         last_hosts = self._by_alias.get(alias)
         return last_hosts.get(uid) if last_hosts else None
 
+    def of_user(self, uid: int) -> dict[str, LastHost]:
+        """By alias."""
+        return {alias: found[uid] for alias, found in self._by_alias.items() if uid in found}
+
     def put(self, alias: str, uid: int, last_host: LastHost) -> Key | None:
         """Returns the entry that had to make room, if one did."""
         last_hosts = self._by_alias.get(alias) or self._by_alias.setdefault(alias, {})

@@ -1,4 +1,4 @@
-"""The records that the server's core takes and gives. Every time is in seconds on the caller's steady clock."""
+"""The records that the balancer takes and gives. Every time is in seconds on the caller's steady clock."""
 
 from __future__ import annotations
 
@@ -11,6 +11,14 @@ NOBODY = -1  # the uid of a request that names no user
 MAX_REASON = 300  # characters in a drain's reason
 
 
+@dataclass(frozen=True, slots=True)
+class Account:
+    name: str
+    uid: int
+    gid: int = -1
+    groups: frozenset[str] = frozenset()  # by name, the primary one included
+
+
 @dataclass(slots=True)
 class Request:
     alias: str
@@ -21,9 +29,30 @@ class Request:
     last: bool = False
     failed: Sequence[str] = ()  # hosts that this request must not get, in the order they failed
     gives_up: bool = False  # the client wants no further host, only its last pick undone
+    reached: str = ""  # with gives_up: the host that the login went to after all
+    now: float = 0.0  # when it is being decided
+    reads_avoid: bool = False  # the client understands Answer.avoid
+    name: str = ""
+    groups: frozenset[str] = frozenset()
+    account_is_late: bool = False  # the directory did not answer in time, so uid and groups may be wrong
+    expects_login: bool = True  # False for a lookup, after which no session need follow
+    remember: bool = True  # False if anyone could have asked in this user's name: nothing of theirs changes
+
+    def act_for(self, account: Account) -> None:
+        self.name, self.uid, self.gid, self.groups = account.name, account.uid, account.gid, account.groups
 
 
-OUTCOMES = ("best", "last", "sticky", "last_resort", "no_host", "no_policy")
+OUTCOMES = (
+    "best",
+    "last",
+    "sticky",
+    "detached",
+    "last_resort",
+    "degraded",
+    "no_host",
+    "cannot_answer",
+    "no_policy",
+)
 
 
 @dataclass(slots=True)
@@ -32,6 +61,12 @@ class Answer:
     outcome: str  # one of OUTCOMES
     notice: str = ""  # for the user: why there is no host, or why it is not the last one
     failed_row: int = -1  # a host whose value could not be computed, if there was one
+    # With no host: the names and addresses that a client must leave out, should it choose for itself.
+    avoid: Sequence[str] = ()
+    leaders: Sequence[
+        tuple[str, float]
+    ] = ()  # the best few hosts and their values; see Balancer.leader_count
+    seconds: float = 0.0  # how long the answer took, if whoever delivers it notes that
 
 
 @dataclass(slots=True)
@@ -49,6 +84,13 @@ class Host:
     detached: dict[int, int] = field(default_factory=dict)
     addresses: list[str] = field(default_factory=list)
     out: str = ""
+    sessions_known: bool = False  # its latest report listed them
+    machine: str = ""
+    faults: dict[str, str] = field(default_factory=dict)  # what failed -> why; any makes the host degraded
+    hooked: Sequence[str] = ()  # the terms that its hooks last set
+    accounts: Sequence[Sequence[object]] = ()
+    key: str = ""  # which key its last report had, if this server took that report
+    former_names: Sequence[str] = ()
 
 
 @dataclass(slots=True)
@@ -84,7 +126,17 @@ class Observer:
     def reported(self, host: Host, report: Report) -> None:
         """`report` is now the host's latest; its sessions are sorted by id."""
 
+    def host_edited(self, host: Host, report: Report) -> None:
+        """The host was changed or renamed by other means than a report. `report` says what it is now."""
+        self.reported(host, report)
+
     def host_forgotten(self, name: str) -> None: ...
+
+    def account_learned(self, account: Account) -> None:
+        """An agent has told us of an account."""
+
+    def session_ended(self, session: EndedSession) -> None:
+        """Once for each session that leaves a host's reports."""
 
     def user_changed(self, uid: int, totals: Sequence[float] | None) -> None: ...
 

@@ -15,7 +15,7 @@ MINUTE = 60.0
 JIFFIES = 100  # a second, as /proc counts them
 SHORTEST_INTERVAL = 1e-3
 
-_NUMERIC_TERMS = frozenset(name for name, term in TERMS.items() if not term.is_text)
+_NUMERIC_TERMS = frozenset(name for name, term in TERMS.items() if not term.is_text and not term.yields)
 # The kernel lets these step back a little, which means that no time passed in that mode.
 _UNSTEADY = ("d_idle", "d_iowait")
 
@@ -39,7 +39,7 @@ def derive_terms(report: Report, name: str, before: Host | None) -> tuple[dict[s
         numbers = _rates(given, {}, {}, 0.0)
     else:
         gains = _device_gains(report.devices, before.devices)
-        numbers = _rates(given, before.numbers, gains, report.time - before.time)
+        numbers = _rates(given, before.numbers, gains, _interval(report, before))
     numbers.update(given)
     if report.sessions is not None:
         numbers.setdefault("sessions", len(report.sessions))
@@ -52,7 +52,44 @@ def derive_terms(report: Report, name: str, before: Host | None) -> tuple[dict[s
         percent = _cpu_percent(numbers, before.numbers if before else {})
         if percent is not None:
             numbers["cpu_percent"] = percent
+    if before is not None and report.faults:
+        _keep_last_known(report, before, numbers, texts)
     return numbers, texts
+
+
+def _interval(report: Report, before: Host) -> float:
+    """By uptime, which runs true when the host's clock is stepped."""
+    if report.uptime and before.uptime:
+        return report.uptime - before.uptime
+    return report.time - before.time
+
+
+def _keep_last_known(report: Report, before: Host, numbers: dict[str, float], texts: dict[str, str]) -> None:
+    """A term that the host failed to measure must not turn into 1, which looks idle.
+
+    Counters are not kept, since the next rate would then cover two intervals. A hook that overrode one of the
+    agent's own terms keeps overriding it.
+    """
+    if hook_failed(report):
+        for term in set(before.hooked).difference(report.hooked):
+            if not term.startswith("d_"):
+                numbers.pop(term, None)
+                texts.pop(term, None)
+    for term, number in before.numbers.items():
+        if term not in texts and not term.startswith("d_"):
+            numbers.setdefault(term, number)
+    for term, text in before.texts.items():
+        if term not in numbers:
+            texts.setdefault(term, text)
+
+
+def lists_sessions(report: Report) -> bool:
+    """After a failed scan an agent repeats its last sessions, if it has them."""
+    return report.sessions is not None and "scan" not in report.faults
+
+
+def hook_failed(report: Report) -> bool:
+    return "load_hook" in report.faults or "root_hook" in report.faults
 
 
 def has_rebooted(report: Report, before: Host) -> bool:
@@ -104,7 +141,9 @@ def _rates(
     uptime = given.get("uptime", 0)
     for counter, name in counters.items():
         if counter not in earlier:
-            if uptime >= SHORTEST_INTERVAL:
+            if name in earlier:  # the counter was missing from the last report
+                rates[name] = earlier[name]
+            elif uptime >= SHORTEST_INTERVAL:
                 rates[name] = given[counter] * MINUTE / uptime
             continue
         gain = gains[counter] if counter in gains else given[counter] - earlier[counter]

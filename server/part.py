@@ -10,6 +10,7 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Answer, Request
 from ballast.common.reader import Reader
 from ballast.server.commands import Command
+from ballast.server.directory import Directory
 from ballast.server.intake import ReportIntake
 from ballast.server.log import Log
 from ballast.server.settings import Settings
@@ -22,6 +23,7 @@ Options = TypeVar("Options")
 class Context(Protocol):
     balancer: Balancer
     settings: Settings  # those in force; a reload replaces them
+    directory: Directory
     log: Log
     tasks: Supervisor
     intake: ReportIntake
@@ -63,10 +65,6 @@ class Part(Generic[Options]):
     def status(self) -> dict[str, Any]:
         """For `ballastctl status`, which prints a "summary" and, unless it is None, a "fault"."""
         return {}
-
-    def doubt(self) -> str | None:
-        """Why this server may lack reports that another has."""
-        return None
 
     async def stop(self) -> None:
         """The part's tasks are still running. Those that it does not stop here are cancelled afterwards."""

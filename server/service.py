@@ -1,4 +1,4 @@
-"""The core with a clock, a log and a store: what every listener calls, so that all pick and log alike."""
+"""The balancer with a clock, a log and a store: what every listener calls, so that all pick and log alike."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from ballast.common import VERSION
 from ballast.common.errors import BallastError
 from ballast.policy import failure_cause, perl
 from ballast.server.commands import Command
+from ballast.server.directory import Directory
 from ballast.server.intake import ReportIntake
 from ballast.server.log import DEBUG, NOTICE, WARNING, Log
 from ballast.server.part import Part
@@ -27,6 +28,11 @@ from ballast.server.tasks import Supervisor
 MAX_LOGGED_VALUES = 1000
 
 
+def _local_time(_: float) -> tuple[int, int]:
+    now = time.localtime()
+    return now.tm_hour, (now.tm_wday + 1) % 7
+
+
 class Service:
     def __init__(self, settings: Settings, log: Log, parts: dict[str, Part[Any]]) -> None:
         self.settings, self.access = settings, settings.access
@@ -35,7 +41,8 @@ class Service:
         self.commands: dict[str, Command] = {}
         self.started = time.monotonic()
         self.tasks = Supervisor(log)
-        self.balancer = Balancer(settings.rules, random.Random())
+        self.balancer = Balancer(settings.rules, random.Random(), _local_time)
+        self.directory = Directory(self.balancer.accounts)
         self.journal = UnsavedChanges(self.balancer)
         self.saver = Saver(settings.database, self.journal, log)
         self.intake = ReportIntake(self.balancer, settings.access, log)
@@ -61,10 +68,16 @@ class Service:
                 part.apply(settings.parts[name])
 
     def pick(self, request: Request, deliver: Callable[[Answer], None] | None = None) -> Answer:
-        now = time.monotonic()
+        now = request.now = time.monotonic()
+
+        def deliver_and_time(answer: Answer) -> None:
+            if deliver is not None:
+                deliver(answer)
+            answer.seconds = time.monotonic() - now
+
         if self.log.level >= DEBUG:
             self._log_values(request, now)
-        answer = self.balancer.pick(request, now, deliver)
+        answer = self.balancer.pick(request, now, deliver_and_time)
         if answer.outcome == "no_policy":
             self.log.fault(
                 "no policy",
@@ -74,22 +87,13 @@ class Service:
             name = request.alias + "-last" if request.last else request.alias
             line = f'{name}/{request.uid}:{request.gid} returns "{answer.host or ""}" to {request.client_ip}'
             self.log.routine(NOTICE, line, now)
+        if answer.outcome == "cannot_answer" and not request.gives_up:
+            self.log.fault("cannot answer", f"cannot answer for {request.alias}, so clients fall back: {answer.notice}")
         if answer.failed_row >= 0:
             self._note_failure(request.alias, answer.failed_row)
         if self.on_pick is not None:
             self.on_pick(request, answer, time.monotonic() - now)
         return answer
-
-    def doubt(self, alias: str) -> str | None:
-        """Why a client that gets no host should ask another server. Drains and policies stay final."""
-        doubt = next(filter(None, (part.doubt() for part in self.parts.values())), None)
-        if doubt is None:
-            return None
-        hosts, cutoff = self.balancer.hosts, time.monotonic() - self.balancer.rules.host_timeout
-        rows = compress(range(self.balancer.table.rows), hosts.members[alias])
-        if any(hosts.by_row[row].arrived >= cutoff for row in rows):
-            return None
-        return f"no host has reported to this server, and {doubt}"
 
     def _note_failure(self, alias: str, row: int) -> None:
         self.policy_errors[alias] += 1
@@ -143,6 +147,7 @@ class Service:
             "store": {"path": self.saver.path, "fault": self.saver.fault},
             "reload_fault": self.reload_fault,
             "needs_restart": self.needs_restart,
+            "directory_fault": self.directory.status(),
             "tasks": self.tasks.status(),
             "refused_reports": dict(self.intake.refused),
             "last_refusals": self.intake.last_refusals(),

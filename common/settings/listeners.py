@@ -82,6 +82,12 @@ DNS_RATE = Setting(
     "500",
     "UDP queries a second from one address. Past it, the reply only tells the resolver to use TCP.",
 )
+DNS_USERS = Setting(
+    "dns_users",
+    values.flag,
+    "0",
+    "1 makes USER.ALIAS.ZONE a pick for that user. Anyone who can ask then learns where a user would land.",
+)
 ADDRESS = Setting(
     "address_X",
     _addresses,
@@ -97,6 +103,12 @@ HAPROXY_PORT = Setting(
     "Turns on answers to HAProxy's agent checks. A bare port binds loopback; ADDRESS:PORT binds that address.",
     "4413",
     needs_restart=True,
+)
+HAPROXY_DRAIN_DOWN = Setting(
+    "haproxy_drain_down",
+    values.flag,
+    "0",
+    "1 reports a drained host as down. Set it if HAProxy has a stick table, which overrides a drain.",
 )
 HAPROXY_READY = Setting(
     "haproxy_ready",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ballast.balancer.model import NOBODY, Answer, Request
+from ballast.balancer.pending import Pick
 from ballast.common.report import MAX_UID
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES
@@ -34,14 +35,14 @@ class Live:
     def __init__(self, context: Context, last_hosts: LastHosts, name: str) -> None:
         self._context, self._clock, self._last_hosts, self._name = context, context.clock, last_hosts, name
         self._peers: dict[bytes, Peer] = {}  # by origin; only an answer to our own ping makes one
-        self._picks: deque[tuple[str, int, float]] = deque(maxlen=MAX_QUEUED_PICKS)
+        self._picks: deque[tuple[str, Pick]] = deque(maxlen=MAX_QUEUED_PICKS)
         self._replies: deque[tuple[bytes, float]] = deque(maxlen=MAX_PEERS)
         self._serial = 0
         self._ping_due = 0.0
 
     def note(self, request: Request, answer: Answer) -> None:
         if answer.host is not None:
-            self._picks.append((answer.host, request.uid, self._clock.steady()))
+            self._picks.append((answer.host, Pick.of(request, self._clock.steady())))
 
     def peers(self) -> dict[bytes, Peer]:
         recently = self._clock.steady() - PEER_TIMEOUT
@@ -66,7 +67,11 @@ class Live:
                 last_hosts.unannounced.popitem(False)[0]
                 for _ in range(min(BATCH, len(last_hosts.unannounced)))
             ]
-            aged = [(host, uid, now - when) for host, uid, when in picks if now - when < OLDEST_PICK]
+            aged = [
+                (host, uid, now - when, *kind)
+                for host, (when, uid, *kind) in picks
+                if now - when < OLDEST_PICK
+            ]
             records = [(key, record) for key in keys if (record := last_hosts.value(key))]
             if aged or records:
                 yield PICKS, self._pack(aged, records)
@@ -113,4 +118,4 @@ class Live:
             if host is None or now - when > OLDEST_PICK:
                 continue
             if when > host.arrived - balancer.rules.pending_grace:  # or else the report has it already
-                balancer.pending.add(host.row, uid, when)
+                balancer.add_pending(host, Pick(when, uid, *map(bool, pick[3:5])))

@@ -144,7 +144,7 @@ class Cluster(Part[Options]):
     def _backlog(self) -> int:
         return self._replica.backlog() + (self._sync.in_flight if self._sync else 0)
 
-    def doubt(self) -> str | None:
+    def _why_cut_off(self) -> str | None:
         """Why another server may know of hosts that this one takes for dead or has never heard of."""
         return None if self._sync and self._sync.caught_up else "it is out of step with the other servers"
 

@@ -58,6 +58,7 @@ class Replica(Observer):
             raise BallastError("the cluster's records in the database are damaged", hint) from None
         balancer.observers.append(self)
         balancer.on_session_end = self.sessions.ended
+        balancer.on_credit = self.sessions.credited
 
     def _load(self, stored: Mapping[str, bytes]) -> int:
         meta = stored.get("meta", _META.pack(STORED_VERSION, 0))
@@ -83,6 +84,9 @@ class Replica(Observer):
     def reported(self, host: Host, report: Report) -> None:
         self.reports.note(host, report)
         self._note_time()
+
+    def host_edited(self, host: Host, report: Report) -> None:
+        self.reports.remember(host)  # an edit lasts only until the next report, so it is not shared
 
     def host_forgotten(self, name: str) -> None:
         self.reports.note_forgotten(name, self.clock.now())

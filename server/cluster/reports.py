@@ -49,7 +49,7 @@ class Reports(Topic):
         for name in self._samples.keys() - hosts.keys():
             self.note_forgotten(name, apart.began)
         for host in hosts.values():
-            self._remember(host)
+            self.remember(host)
         self.follow_rules()
 
     def follow_rules(self) -> None:
@@ -61,7 +61,7 @@ class Reports(Topic):
     def _save(self, name: str) -> None:
         self.context.save(f"{self.kind}/{name}", b"\1" if self._use_fqdn else b"")
 
-    def _remember(self, host: Host) -> bool:
+    def remember(self, host: Host) -> bool:
         """Returns whether the sample is new."""
         if host.name not in self._samples:
             self._save(host.name)
@@ -69,7 +69,7 @@ class Reports(Topic):
         return known != (host.uptime, host.time)
 
     def note(self, host: Host, report: Report) -> None:
-        if not self._remember(host):  # an agent that reports to all, and another server was quicker
+        if not self.remember(host):  # an agent that reports to all, and another server was quicker
             return
         self.unqueue(host.name)
         if not self.context.applying:
@@ -120,7 +120,7 @@ class Reports(Topic):
             with self.context:
                 balancer.take_report(report, max(arrived, host.arrived) if host else arrived)
         except ReportError as error:
-            if error.cause != "outdated":
+            if error.cause not in ("outdated", "duplicate"):
                 cause = error.cause if error.cause in ("limit", "version") else "malformed"
                 raise validate.Refused(cause, error.message) from None
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from ballast.common.errors import Place
 from ballast.common.reader import Reader
-from ballast.common.settings.listeners import HAPROXY_PORT, HAPROXY_READY
+from ballast.common.settings.listeners import HAPROXY_DRAIN_DOWN, HAPROXY_PORT, HAPROXY_READY
 from ballast.server.haproxy.weights import MAX_LINE, Checks, UnknownError, down, parse_poll
 from ballast.server.net import bind
 from ballast.server.net.tcp import Stream, Streams
@@ -25,6 +25,7 @@ class Options:
     endpoint: tuple[str, int]
     place: Place
     ready: bool
+    drain_is_down: bool
 
 
 class Responder(Part[Options]):
@@ -32,7 +33,8 @@ class Responder(Part[Options]):
     def read(reader: Reader) -> Options:
         config = reader.config
         address, port = config.get(HAPROXY_PORT)
-        return Options((address or "127.0.0.1", port), config.place(HAPROXY_PORT), config.get(HAPROXY_READY))
+        flags = config.get(HAPROXY_READY), config.get(HAPROXY_DRAIN_DOWN)
+        return Options((address or "127.0.0.1", port), config.place(HAPROXY_PORT), *flags)
 
     def __init__(self, options: Options, activated: list[socket.socket]) -> None:
         self.options, self._sockets = options, bind.tcp_sockets(activated, *options.endpoint, options.place)
@@ -54,7 +56,7 @@ class Responder(Part[Options]):
             context.log.fault("haproxy: malformed polls", message)
             return "#expected ALIAS HOST"  # a bare comment changes nothing
         try:
-            return self._checks.reply(poll, peer, time.monotonic(), self.options.ready)
+            return self._checks.reply(poll, peer, time.monotonic(), self.options.ready, self.options.drain_is_down)
         except UnknownError as error:
             context.log.fault("haproxy: unknown names", f"haproxy: told {peer} that a host is down: {error}")
             return down(str(error))

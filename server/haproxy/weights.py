@@ -1,4 +1,4 @@
-"""What one poll gets. It reads the core and changes nothing there; the caller gives the time."""
+"""What one poll gets. It reads the balancer and changes nothing there; the caller gives the time."""
 
 from __future__ import annotations
 
@@ -11,14 +11,13 @@ from operator import and_
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.choice import Chooser
-from ballast.balancer.model import Host, Observer, Request
+from ballast.balancer.model import Host, Request
 from ballast.common.names import is_alias, is_host, printable
-from ballast.common.report import Report
 
 MAX_LINE = 1024
 MAX_REASON = 100
 REUSE_SECONDS = 1.0  # HAProxy polls once for each host, so one evaluation of the pool serves them all
-MAX_RANKINGS = 256
+MAX_EVALUATIONS = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,20 +43,23 @@ class Weights:
     values: Sequence[float]  # by row
     best: float | None  # the lowest nonnegative value of a live host
     zero: float  # what a value of 0 counts as: half the lowest one above it
+    has_well: bool  # so degraded hosts get nothing
+    heard: float  # the latest report of the pool, if any host takes logins
 
     @classmethod
-    def evaluate(
-        cls, chooser: Chooser, request: Request, until: Sequence[float], now: float, seed: int
-    ) -> Weights:
-        chooser.begin(request, seed)
-        values = chooser.program.values()
-        row = chooser.program.choose(chooser.members, now)[0]
+    def evaluate(cls, chooser: Chooser, balancer: Balancer, now: float) -> Weights:
+        values, until, members = chooser.program.values(), balancer.table.until, chooser.well_members()
+        row = chooser.program.choose(members, now)[0]
+        if not (has_well := row >= 0):
+            members = chooser.members
+            row = chooser.program.choose(members, now)[0]
         best = values[row] if row >= 0 and values[row] >= 0 else None
         zero = 0.0
         if best == 0:
-            live = compress(values, map(and_, chooser.members, map(float(now).__le__, until)))
+            live = compress(values, map(and_, members, map(float(now).__le__, until)))
             zero = min(filter((0.0).__lt__, live), default=0.0) / 2
-        return cls(chooser, now, values, best, zero)
+        heard = max(compress(until, chooser.members), default=-math.inf) - balancer.rules.host_timeout
+        return cls(chooser, now, values, best, zero, has_well, heard if row >= 0 else -math.inf)
 
     def percent(self, row: int) -> int:
         """Inversely as the value, from 100 for the best down to 1. 0 is for a host that a pick would not take."""
@@ -72,46 +74,6 @@ class Weights:
         return min(100, max(1, round(100 * share))) if math.isfinite(share) else 1
 
 
-class Names(Observer):
-    """Finds a host by its name in any case, or by a first label that only it has."""
-
-    def __init__(self, hosts: dict[str, Host]) -> None:
-        self._hosts = hosts
-        self._seen: set[str] = set()
-        self._matches: dict[str, set[str]] = {}
-        for name in hosts:
-            self._enter(name)
-
-    @staticmethod
-    def _keys(name: str) -> set[str]:
-        return {name.lower(), name.lower().partition(".")[0]}
-
-    def _enter(self, name: str) -> None:
-        self._seen.add(name)
-        for key in self._keys(name):
-            self._matches.setdefault(key, set()).add(name)
-
-    def reported(self, host: Host, report: Report) -> None:
-        if host.name not in self._seen:
-            self._enter(host.name)
-
-    def host_forgotten(self, name: str) -> None:
-        self._seen.discard(name)
-        for key in self._keys(name):
-            self._matches[key].discard(name)
-            if not self._matches[key]:
-                del self._matches[key]
-
-    def find(self, name: str) -> list[Host]:
-        """No host, the host, or two of those that the name could mean."""
-        if name in self._hosts:
-            return [self._hosts[name]]
-        return [
-            self._hosts[match]
-            for match, _ in zip(self._matches.get(name.lower(), ()), range(2), strict=False)
-        ]
-
-
 class UnknownError(Exception):
     """The poll names nothing that takes logins, which is usually a slip in haproxy.cfg."""
 
@@ -124,48 +86,56 @@ class Checks:
     def __init__(self, balancer: Balancer, rng: random.Random) -> None:
         self.evaluations = 0
         self._balancer, self._rng = balancer, rng
-        self._names = Names(balancer.hosts.by_name)
-        self._rankings: dict[tuple[str, str, tuple[str, ...]], Weights] = {}
-        balancer.observers.append(self._names)
+        self._weights: dict[tuple[str, str, tuple[str, ...]], Weights] = {}
 
-    def reply(self, poll: Poll, peer: str, now: float, sets_state: bool = True) -> str:
-        """Raises UnknownError. HAProxy keeps whatever a reply omits, so each gives state, health and weight."""
-        chooser, host = self._find(poll)
-        hosts = self._balancer.hosts
-        state, reason = hosts.state(host, now)
-        percent = self._ranking(chooser, poll, peer, host, now).percent(host.row) if state == "up" else 0
-        if state == "drained":  # which hides whether it is also down
-            silent = now > host.arrived + self._balancer.rules.host_timeout
-            reason = host.out or ("no report" if silent else "")
-        administration = ("drain " if state == "drained" else "ready ") if sets_state else ""
-        return administration + (f"0% {down(reason)}" if reason else f"up {percent}%")
+    def reply(
+        self, poll: Poll, peer: str, now: float, sets_state: bool = True, drain_is_down: bool = False
+    ) -> str:
+        """Raises UnknownError. HAProxy keeps whatever a reply omits, so most give state, health and weight.
 
-    def _find(self, poll: Poll) -> tuple[Chooser, Host]:
-        chooser = self._balancer.choosers.get(poll.alias)
-        if chooser is None:
+        A host's silence says that it is down only if we have since heard from another that takes logins.
+        Otherwise it may be we who are deaf, and the reply is a bare comment, which changes nothing.
+        """
+        balancer, hosts = self._balancer, self._balancer.hosts
+        if (chooser := balancer.choosers.get(poll.alias)) is None:
             raise UnknownError(f"policy_{poll.alias} is not set")
-        found = self._names.find(self._balancer.hosts.name_for(poll.host))
-        if len(found) != 1:
-            raise UnknownError(
-                f"{poll.host} could be several hosts" if found else f"{poll.host} has not reported"
-            )
-        if not chooser.members[found[0].row]:
+        found = hosts.find(poll.host)
+        if len(found) > 1:
+            raise UnknownError(f"{poll.host} could be several hosts")
+        if found and not chooser.members[found[0].row]:
             raise UnknownError(f"{poll.host} is not in the pool of {poll.alias}")
-        return chooser, found[0]
+        host = found[0] if found else None
+        weights = self._evaluate(chooser, poll, peer, host, now)
+        state, reason = hosts.state(host, now) if host else ("stale", "")
+        if state == "stale" and not balancer.rules.silence_refuses:
+            timeout = balancer.rules.host_timeout
+            if weights.heard <= max(now - timeout, host.arrived + timeout / 2 if host else -math.inf):
+                return "#no host that takes logins is reporting"
+        if host is None:
+            raise UnknownError(f"{poll.host} has not reported")
+        if state == "drained":  # which hides whether it is also down
+            silent = "no report" if hosts.is_silent(host, now) else ""
+            reason = host.out or silent or ("drained" if drain_is_down else "")
+        administration = ("drain " if state == "drained" else "ready ") if sets_state else ""
+        if reason and state != "degraded":
+            return f"{administration}0% {down(reason)}"
+        takes_logins = state == "up" or (state == "degraded" and not weights.has_well)
+        return f"{administration}up {weights.percent(host.row) if takes_logins else 0}%"
 
-    def _ranking(self, chooser: Chooser, poll: Poll, peer: str, host: Host, now: float) -> Weights:
+    def _evaluate(self, chooser: Chooser, poll: Poll, peer: str, host: Host | None, now: float) -> Weights:
         key = poll.alias, peer, poll.args
-        ranking = self._rankings.get(key)
+        weights = self._weights.get(key)
         if (
-            ranking is None
-            or now - ranking.made > REUSE_SECONDS
-            or ranking.chooser is not chooser  # the settings were reloaded
-            or host.row >= len(ranking.values)
+            weights is None
+            or now - weights.made > REUSE_SECONDS
+            or weights.chooser is not chooser  # the settings were reloaded
+            or (host is not None and host.row >= len(weights.values))
         ):
-            if len(self._rankings) >= MAX_RANKINGS:
-                self._rankings.clear()
+            if len(self._weights) >= MAX_EVALUATIONS:
+                self._weights.clear()
             self.evaluations += 1
-            request = Request(poll.alias, args=poll.args, client_ip=peer)
-            until, seed = self._balancer.table.until, self._rng.getrandbits(64)
-            ranking = self._rankings[key] = Weights.evaluate(chooser, request, until, now, seed)
-        return ranking
+            chooser.begin(
+                Request(poll.alias, args=poll.args, client_ip=peer, now=now), self._rng.getrandbits(64)
+            )
+            weights = self._weights[key] = Weights.evaluate(chooser, self._balancer, now)
+        return weights

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host, LastHost
 from ballast.balancer.pending import TERMS as PENDING_TERMS
 from ballast.common.errors import BallastError
 from ballast.common.report import MAX_TERMS, SESSION_FIELDS, Report
+from ballast.common.sessions import PID_BITS
 from ballast.policy import perl
 from ballast.policy.catalogue import USER_FIGURES
 from ballast.server.legacy.keys import Key, format_pairs, parse_key, parse_user, term_value
-from ballast.server.legacy.sessions import PID_BITS
 from ballast.server.store.changes import UnsavedChanges, epoch_offset
 
 LONG_AGO = 1e9  # seconds: before any sticky window or host_timeout
@@ -66,11 +66,10 @@ class View:
 
     def _sessions(self, host: Host) -> dict[str, Sequence[int]]:
         """By their keys, which in 2.5 hold the pid of the session's sshd."""
-        uids = self._balancer.history.user_rows.uids
         found: dict[str, Sequence[int]] = {}
-        for identifier, user, *figures, _, _ in self._balancer.table.sessions(host.row):
-            term = f"sid_{identifier % (1 << PID_BITS)}"
-            found[f"sid_{identifier}" if term in found else term] = [identifier, max(uids[user], 0), *figures]
+        for row in self._balancer.hosts.as_report(host).sessions or ():
+            term = f"sid_{row[0] % (1 << PID_BITS)}"
+            found[f"sid_{row[0]}" if term in found else term] = row
         return found
 
     def put(self, text: str, value: str) -> bool:
@@ -104,22 +103,18 @@ class View:
     def _put_term(self, key: Key, text: str) -> None:
         hosts = self._balancer.hosts
         name = hosts.name_for(key.owner)
-        if (host := hosts.by_name.get(name)) is None:
-            host = hosts.add(name)
-            host.arrived, host.texts = self._now - LONG_AGO, {"host": name, "fqdn": key.owner}
-            host.numbers = dict(self._balancer.pending.settle(host.row, [], self._now))
-        if len(host.numbers) + len(host.texts) >= MAX_HOST_TERMS:
+        host = hosts.by_name.get(name)
+        report = hosts.as_report(host) if host else Report(key.owner, [], 0.0)
+        terms = self._balancer.table.host_terms(host.row) if host else {"host": name, "fqdn": key.owner}
+        arrived = host.arrived if host else self._now - LONG_AGO
+        if len(terms) >= MAX_HOST_TERMS:
             raise BallastError(f"{name} already has {MAX_HOST_TERMS} terms", "remove some with --purge")
         if key.term not in _NAMES:
-            self._drop_term(host, key.term)
-            if isinstance(value := term_value(key.term, text), str):
-                host.texts[key.term] = value
-            else:
-                host.numbers[key.term] = value
+            terms = {**terms, key.term: term_value(key.term, text)}
         if key.term == "time":  # as in 2.5, it says how fresh the host is
-            host.time = max(0.0, min(perl.number(text), 1e12))
-            host.arrived = min(host.time - epoch_offset(), self._now)
-        self._commit(host)
+            report.time = max(0.0, min(perl.number(text), 1e12))
+            arrived = min(report.time - epoch_offset(), self._now)
+        self._commit(host or name, report, terms, arrived)
 
     def delete(self, text: str) -> bool:
         """False if the key is not there, or cannot go alone. `HOST:host` takes the whole host with it."""
@@ -139,21 +134,17 @@ class View:
             elif key.term == "fqdn":
                 return False
             else:
-                self._drop_term(host, key.term)
-                self._commit(host, without=key.term)
+                report, terms = balancer.hosts.as_report(host), dict(balancer.table.host_terms(host.row))
+                terms.pop(key.term, None)
+                report.sessions = [row for term, row in self._sessions(host).items() if term != key.term]
+                self._commit(host, report, terms, host.arrived)
         return True
 
-    def _drop_term(self, host: Host, term: str) -> None:
-        host.numbers.pop(term, None)
-        host.texts.pop(term, None)
-
-    def _commit(self, host: Host, without: str = "") -> None:
+    def _commit(
+        self, host: Host | str, report: Report, terms: Mapping[str, float | str], arrived: float
+    ) -> None:
         """Makes an edit of the host's terms count, until its next report. Other servers do not hear of it."""
-        hosts, sessions = self._balancer.hosts, self._sessions(host)
-        if sessions.pop(without, None):
-            hosts.replace_sessions(host, list(sessions.values()))
-        report = Report(host.name, host.texts.get("alias", "").split(), host.time, host.boot, host.uptime)
-        report.devices, report.addresses, report.out = host.devices, host.addresses, host.out
-        report.sessions, report.detached = list(sessions.values()), list(host.detached.items())
-        hosts.update(host, report, host.numbers, host.texts, host.arrived)
-        self._journal.reported(host, report)
+        texts = {term: value for term, value in terms.items() if isinstance(value, str)}
+        numbers = {term: value for term, value in terms.items() if not isinstance(value, str)}
+        report.pools = texts.get("alias", "").split()
+        self._balancer.edit_host(host, report, numbers, texts, arrived)

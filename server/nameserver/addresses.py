@@ -6,6 +6,7 @@ import ipaddress
 from collections.abc import Iterable, Mapping, Sequence
 
 from ballast.balancer.model import Host, Observer
+from ballast.balancer.names import forms_of
 from ballast.common.report import Report
 
 
@@ -22,7 +23,7 @@ def addresses_of(host: Host, configured: Mapping[str, Sequence[str]]) -> Sequenc
     """`configured` has lower-case keys: whole names, or first labels."""
     name = host.name.lower()
     own = _usable(name)
-    for key in (name, host.texts["fqdn"].lower(), name if own else name.partition(".")[0]):
+    for key in (name, *forms_of(host.texts["fqdn"]), *(former.lower() for former in host.former_names)):
         if key in configured:
             return configured[key]
     # An agent lists the best first. The others are often on networks that users cannot reach.
@@ -33,7 +34,7 @@ def addresses_of(host: Host, configured: Mapping[str, Sequence[str]]) -> Sequenc
 
 
 class Skipped(list[str]):
-    """For `Request.failed`. The core searches that for each host when it explains an empty pool."""
+    """For `Request.failed`. The balancer searches that for each host when it explains an empty pool."""
 
     def __init__(self, names: set[str]) -> None:
         super().__init__(names)

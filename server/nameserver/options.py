@@ -44,8 +44,9 @@ def read_options(reader: Reader) -> Options:
             setting = keys.DNS_NS if config.entry(keys.DNS_NS) else keys.DNS_ZONE
             reader.warn(message, hint, config.place(setting))
     contact = config.find(keys.DNS_CONTACT) or f"hostmaster@{origin}"
+    per_user = config.get(keys.DNS_USERS)
     try:
-        zone = Zone(origin, servers, contact, config.get(keys.DNS_TTL), config.members(POLICY))
+        zone = Zone(origin, servers, contact, config.get(keys.DNS_TTL), config.members(POLICY), per_user)
     except dns.exception.DNSException as error:
         hint = "check dns_zone, dns_ns and dns_contact"
         raise BallastError(

@@ -8,7 +8,7 @@ PAIR_SECONDS = 2.0  # the two are sent together, or one round trip apart
 MAX_ASKERS = 4096
 MAX_WAITING = 64  # for one asker; a resolver has that many lookups under way only in a rush
 
-Key = tuple[str, str, bool]  # the asker's address, the alias, and whether AAAA is the one still to come
+Key = tuple[str, object, bool]  # the asker's address, the name, and whether AAAA is the one still to come
 
 
 class Pairs:

@@ -20,9 +20,10 @@ from ballast.server.nameserver.addresses import AddressBook, Skipped
 from ballast.server.nameserver.messages import MAX_QUERY, Reply, read_query, write_reply
 from ballast.server.nameserver.options import Options, read_options
 from ballast.server.nameserver.pairs import Pairs
+from ballast.server.nameserver.zone import Target
 from ballast.server.net import bind
 from ballast.server.net.tcp import Stream, Streams
-from ballast.server.net.udp import serve_datagrams
+from ballast.server.net.udp import Send, serve_datagrams
 from ballast.server.part import Context, Part
 
 KINDS = (socket.SOCK_DGRAM, socket.SOCK_STREAM)
@@ -62,23 +63,33 @@ class NameServer(Part[Options]):
         balancer.observers.append(self._book)
 
     def apply(self, options: Options) -> None:
-        self._context.balancer.observers.remove(self._book)
-        self._adopt(options)
+        if options.addresses != self.options.addresses:
+            self._context.balancer.observers.remove(self._book)
+            self._adopt(options)
+        self.options = options
 
-    def answer(self, data: bytes, peer: str, over_tcp: bool = False) -> bytes | None:
+    def answer(self, data: bytes, peer: str, send: Send, over_tcp: bool = False) -> bool:
+        """False if there will be no reply. One for a user may be sent later, when the directory has answered."""
         query = read_query(data)
         if query is None or query.fault == Rcode.FORMERR:
             self._context.log.fault("dns: malformed queries", f"dns: malformed query from {peer}")
         if query is None:
-            return None
-        if query.fault is not None or query.question is None:
-            reply = Reply(query.fault or Rcode.FORMERR)
+            return False
+
+        def finish(reply: Reply) -> None:
+            self._replies["TRUNCATED" if reply.truncated else reply.rcode.name] += 1
+            send(write_reply(query, reply, over_tcp))
+
+        zone, question = self.options.zone, query.question
+        if query.fault is not None or question is None:
+            finish(Reply(query.fault or Rcode.FORMERR))
         elif not over_tcp and self._is_past_rate(peer):
-            reply = Reply(truncated=True)
+            finish(Reply(truncated=True))
+        elif (user := zone.user_in(question)) and (waiting := self._context.directory.wait_for(user)):
+            waiting.add_done_callback(lambda _: finish(zone.answer(question, partial(self._choose, peer))))
         else:
-            reply = self.options.zone.answer(query.question, partial(self._choose, peer))
-        self._replies["TRUNCATED" if reply.truncated else reply.rcode.name] += 1
-        return write_reply(query, reply, over_tcp)
+            finish(zone.answer(question, partial(self._choose, peer)))
+        return True
 
     def _is_past_rate(self, peer: str) -> bool:
         if (second := int(time.monotonic())) != self._second:
@@ -88,19 +99,23 @@ class NameServer(Part[Options]):
             self._context.log.fault("dns: dns_rate", f"dns: {peer} is past dns_rate, and is told to use TCP")
         return self._asked[peer] > self.options.rate
 
-    def _choose(self, peer: str, alias: str, asked: RdataType) -> Sequence[str]:
-        now, book, balancer = time.monotonic(), self._book, self._context.balancer
-        host = None if asked == ANY else self._pairs.claim((peer, alias, asked == AAAA), now)
-        if host in book.known and balancer.hosts.state(balancer.hosts.by_name[host], now)[0] == "up":
+    def _choose(self, peer: str, target: Target, asked: RdataType) -> Sequence[str] | None:
+        now, book, hosts = time.monotonic(), self._book, self._context.balancer.hosts
+        host = None if asked == ANY else self._pairs.claim((peer, target, asked == AAAA), now)
+        if host in book.known and hosts.state(hosts.by_name[host], now)[0] in ("up", "degraded"):
             return book.known[host]
-        host = self._context.pick(Request(alias, client_ip=peer, failed=Skipped(book.lacking))).host
-        if host is None:
+        request = Request(target.alias, client_ip=peer, last=target.last, failed=Skipped(book.lacking))
+        request.name, request.expects_login, request.remember, request.reads_avoid = target.user, False, False, True
+        if target.user:
+            self._context.directory.identify(request)
+        answer = self._context.pick(request)
+        if answer.host is None:
             if book.lacking and self._context.log.admits("dns: no address"):
-                self._context.log.write(WARNING, f"dns: {alias} has no host; {self._lack()}")
-            return ()
+                self._context.log.write(WARNING, f"dns: {target.alias} has no host; {self._lack()}")
+            return None if answer.outcome == "cannot_answer" else ()
         if asked != ANY:
-            self._pairs.offer((peer, alias, asked != AAAA), host, now)
-        return book.known[host]
+            self._pairs.offer((peer, target, asked != AAAA), answer.host, now)
+        return book.known[answer.host]
 
     def _lack(self) -> str | None:
         if not self._book.lacking:
@@ -136,10 +151,12 @@ class _Connection(Stream):
             self.drop(f"a query is longer than {MAX_QUERY} bytes")
         if length > MAX_QUERY or len(self.buffer) < LENGTH_BYTES + length:
             return False
-        reply = self._server.answer(bytes(self.buffer[LENGTH_BYTES : LENGTH_BYTES + length]), self.peer, True)
+        query = bytes(self.buffer[LENGTH_BYTES : LENGTH_BYTES + length])
         del self.buffer[: LENGTH_BYTES + length]
-        if reply is None:
+        if not self._server.answer(query, self.peer, self._send, over_tcp=True):
             self.transport.close()
-        else:
-            self.transport.write(len(reply).to_bytes(LENGTH_BYTES) + reply)
         return True
+
+    def _send(self, reply: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(len(reply).to_bytes(LENGTH_BYTES) + reply)

@@ -12,8 +12,10 @@ from ballast.server.net.peers import peer_address
 IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8)  # Linux's number; Python names it from 3.12
 _CONTROL_BYTES = 128
 
+Send = Callable[[bytes], None]
 
-def serve_datagrams(udp: socket.socket, limit: int, answer: Callable[[bytes, str], bytes | None]) -> None:
+
+def serve_datagrams(udp: socket.socket, limit: int, answer: Callable[[bytes, str, Send], object]) -> None:
     """Takes one datagram in each turn of the loop, so a flood fills the kernel's queue and not our time."""
     udp.setblocking(False)
     if udp.family == socket.AF_INET6:
@@ -26,9 +28,12 @@ def serve_datagrams(udp: socket.socket, limit: int, answer: Callable[[bytes, str
             data, control, _, source = udp.recvmsg(limit, _CONTROL_BYTES)
         except OSError:
             return
-        if reply := answer(data, peer_address(source[0])):
+
+        def send(reply: bytes) -> None:
             with contextlib.suppress(OSError):  # the resolver asks again
                 udp.sendmsg([reply], [_any_interface(*item) for item in control], 0, source)
+
+        answer(data, peer_address(source[0]), send)
 
     asyncio.get_running_loop().add_reader(udp, take)
 

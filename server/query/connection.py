@@ -7,10 +7,10 @@ import os
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ballast.balancer.model import Answer
+from ballast.balancer.model import NOBODY, Answer
 from ballast.common import wire
 from ballast.common.report import ReportError
-from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, format_unable, parse_query
+from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
 from ballast.server.service import Service
 
 MAX_LEGACY_LINE = 8 << 20  # a 2.5 agent sends about 400 bytes for each process
@@ -24,6 +24,7 @@ class HangUp(Exception):
 class Conversation:
     __slots__ = (
         "_challenge",
+        "_replied",
         "_request",
         "_rich",
         "_searched",
@@ -39,7 +40,7 @@ class Conversation:
         self.peer = peer
         self._send = send
         self.buffer = bytearray()
-        self.waiting: asyncio.Future[Any] | None = None  # what the first message in the buffer waits for
+        self.waiting: asyncio.Future[Any] | None = None  # the lookup that the last query waits for
         self._searched = 0  # how much of the buffer is known to hold no line end
         self._challenge = b""  # set while a report's frame is due
 
@@ -50,9 +51,14 @@ class Conversation:
             self.next_message()
 
     def next_message(self) -> bool:
-        """Handles one message from the buffer, which must not be empty. False if none is whole yet."""
+        """Handles the query that was waiting, or else one message from the buffer. False if none is ready."""
         if self._challenge:
             return self._next_frame()
+        if self.waiting is not None:
+            self.waiting = None
+            self._service.directory.identify(self._request)
+            self._answer()
+            return True
         buffer = self.buffer
         end = buffer.find(b"\n", self._searched)
         self._check_length(end if end >= 0 else len(buffer))
@@ -63,7 +69,7 @@ class Conversation:
         del buffer[: end + 1]
         self._searched = 0
         self._take_line(line)
-        return True
+        return self.waiting is None
 
     def _check_length(self, length: int) -> None:
         service = self._service
@@ -90,7 +96,13 @@ class Conversation:
             self._send(wire.challenge_line(self._challenge))
         elif query := parse_query(line, self.peer, balancer.choosers, balancer.rules.last_suffix):
             self._request, self._rich = query
-            service.pick(self._request, self._reply)
+            chooser = balancer.choosers.get(self._request.alias)
+            if chooser and (self._request.name or (chooser.reads_account and self._request.uid != NOBODY)):
+                self.waiting = service.directory.wait_for(self._request.name or self._request.uid)
+                if self.waiting is not None:
+                    return
+                service.directory.identify(self._request)
+            self._answer()
         elif line.startswith(b"+report "):
             self._refuse(ReportError("version", "the agent speaks a later protocol", "upgrade servers first"))
         else:
@@ -98,11 +110,15 @@ class Conversation:
             service.log.fault("malformed queries", f"malformed query from {self.peer}: {line[:60]!r}; {hint}")
             self._send(b"\n")
 
+    def _answer(self) -> None:
+        self._service.pick(self._request, self._reply)
+        if not self._replied:
+            raise HangUp
+
     def _reply(self, answer: Answer) -> None:
-        if answer.outcome == "no_host" and self._rich and (doubt := self._service.doubt(self._request.alias)):
-            self._send(format_unable(doubt))
-        else:
-            self._send(format_reply(answer, self._rich))
+        reply = format_reply(answer, self._rich)
+        self._replied = bool(reply)
+        self._send(reply)
 
     def _next_frame(self) -> bool:
         if len(self.buffer) < wire.LENGTH_BYTES:

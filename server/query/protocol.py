@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container
+from urllib.parse import unquote
 
 from ballast.balancer.model import Answer, Request
 from ballast.balancer.rules import split_last
-from ballast.common.names import printable
+from ballast.common.names import is_user, printable
 from ballast.common.report import MAX_UID
 
 MAX_LINE = 16_384  # a host-subset argument can name several hundred hosts
 MAX_FAILED = 64
 MAX_NOTICE = 600
+MAX_REPLY = 30_000  # what a socket takes at once, and so below the client's own limit
 
 _QUERY = re.compile(r"\s*([\w-]{1,128})\s+(-1|\d{1,10})(?::(-1|\d{0,10})(?::(\S*))?)?(?:\s+|$)", re.A)
 _WORD = re.compile(r"\S+", re.A)
@@ -34,18 +36,32 @@ def parse_query(
         request.alias, request.last = split_last(alias, last_suffix)
     if not extra or extra == "2":
         return request, bool(extra)
-    version, *failed = extra.split(",")
+    version, *words = extra.split(",")
     if version not in ("2", "undo"):
         return request, False
-    request.failed, request.gives_up = failed[-MAX_FAILED:], version == "undo"
+    options = dict(word.split("=", 1) for word in words if "=" in word)
+    request.failed = [word for word in words if "=" not in word][-MAX_FAILED:]
+    request.gives_up, request.reached = version == "undo", options.get("reached", "")
+    request.expects_login, request.reads_avoid = options.get("login") != "0", options.get("avoid") == "1"
+    if "user" in options:
+        request.name = unquote(options["user"])
+        if not is_user(request.name):
+            return None
     return request, True
 
 
 def format_reply(answer: Answer, rich: bool) -> bytes:
+    """Empty if the server must hang up instead, which is how a 2.5 client knows to ask another."""
     if not rich:
-        return f"{answer.host or ''}\n".encode()
+        return b"" if answer.outcome == "cannot_answer" else f"{answer.host or ''}\n".encode()
     notice = " " + printable(answer.notice, MAX_NOTICE)[:MAX_NOTICE] if answer.notice else ""
-    return (f"+ {answer.host}{notice}\n" if answer.host else f"-{notice}\n").encode()
+    if answer.host:
+        return f"+ {answer.host}{notice}\n".encode()
+    if answer.outcome == "cannot_answer":
+        avoid = f" (avoid: {' '.join(answer.avoid)})" if answer.avoid else ""
+        if len(reply := f"!{notice or ' no host'}{avoid}\n".encode()) <= MAX_REPLY:
+            return reply
+    return f"-{notice}\n".encode()
 
 
 def format_unable(reason: str) -> bytes:

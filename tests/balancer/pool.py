@@ -20,7 +20,7 @@ class Pool:
         return read_rules(Config("rc", f"policy_login {policy}\n{settings}"))
 
     def report(self, host, **fields):
-        report = make_report(host, **{"time": self.now, "uptime": self.now, **fields})
+        report = make_report(host, **{"time": self.now, "uptime": self.now, "boot": f"boot-{host}", **fields})
         check_report(report)
         return self.balancer.take_report(report, self.now)
 

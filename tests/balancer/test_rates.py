@@ -32,9 +32,10 @@ def test_a_counter_that_falls_keeps_its_rate_and_sets_a_baseline():
     assert rates([{"d_x": 0}, {"d_x": 500}, {"d_x": 40}, {"d_x": 140}], "x") == [None, 500, 500, 100]
 
 
-def test_a_clock_that_steps_back_keeps_the_rate():
+def test_a_clock_that_steps_back_keeps_the_rate_of_a_host_with_no_uptime():
     samples = [
-        {"numbers": {"d_cpu": cpu}, "time": time} for cpu, time in [(0, 0), (60, 60), (90, 30), (95, 90)]
+        {"numbers": {"d_cpu": cpu}, "time": time, "uptime": 0}
+        for cpu, time in [(0, 0), (60, 60), (90, 30), (95, 90)]
     ]
     assert rates(samples, "cpu", "fields")[1:] == [60, 60, 5]
 

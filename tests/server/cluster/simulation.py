@@ -182,7 +182,7 @@ class Server:
 class Agent:
     def __init__(self, world, host, load=0):
         self.world, self.host, self.load, self.open, self._ids = world, host, load, {}, 0
-        self.boot, self.booted = "boot-0", world.time
+        self.boot, self.booted = f"boot-{self.host}", world.time
 
     def login(self, uid, cpu=10):
         self._ids += 1
