@@ -61,6 +61,9 @@ class Balancer:
         self.cut_off: Callable[[], str | None] = lambda: (
             None
         )  # why we may lack reports that another server has
+        self.vet: Callable[[Report], None] = lambda _: (
+            None
+        )  # raises ReportError if the report's key is refused
         self._terms = Terms(self.table, self.hosts, self.history, self.pending, self.misses, calendar)
         self._rivals = Rivals()
         self.rules = rules
@@ -103,6 +106,7 @@ class Balancer:
 
     def take_report(self, report: Report, now: float) -> Host:
         """Takes a checked report that arrived at `now`, or raises ReportError and changes no host."""
+        self.vet(report)
         name, timeout = self.hosts.name_for(report.host), self.rules.host_timeout
         before = self.hosts.by_name.get(name)
         if before is not None and self._is_older(report, before, now):

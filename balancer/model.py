@@ -89,7 +89,7 @@ class Host:
     faults: dict[str, str] = field(default_factory=dict)  # what failed -> why; any makes the host degraded
     hooked: Sequence[str] = ()  # the terms that its hooks last set
     accounts: Sequence[Sequence[object]] = ()
-    key: str = ""  # which key its last report had, if this server took that report
+    key: str = ""  # the label of the key that its last report had
     former_names: Sequence[str] = ()
 
 

@@ -88,7 +88,9 @@ class Service:
             line = f'{name}/{request.uid}:{request.gid} returns "{answer.host or ""}" to {request.client_ip}'
             self.log.routine(NOTICE, line, now)
         if answer.outcome == "cannot_answer" and not request.gives_up:
-            self.log.fault("cannot answer", f"cannot answer for {request.alias}, so clients fall back: {answer.notice}")
+            self.log.fault(
+                "cannot answer", f"cannot answer for {request.alias}, so clients fall back: {answer.notice}"
+            )
         if answer.failed_row >= 0:
             self._note_failure(request.alias, answer.failed_row)
         if self.on_pick is not None:

@@ -61,6 +61,7 @@ class Cluster(Part[Options]):
             self._replica.attach(context.journal.extras.pop(PART, {}))
         except BallastError as error:
             raise BallastError(error.message, error.hint, Place(context.settings.database)) from None
+        context.balancer.cut_off = self._why_cut_off
         context.tasks.start("cluster connection", self._stay_connected)
         context.tasks.start("cluster housekeeping", self._keep_house)
 

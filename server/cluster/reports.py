@@ -15,6 +15,7 @@ MAX_QUEUED_BYTES = (
 )  # about 30,000 hosts; past it the oldest goes, and its host's next report stands in
 # The clock of a server that has stopped cannot be measured. If it was fast, its reports would pass for new.
 MAX_UNMEASURED_LEAD = 5.0
+_CAUSES = ("limit", "version", "shared", "revoked", "name", "seal")  # passed on as they are
 
 
 def supersedes(host: Host, boot: str, sample: tuple[float, float], arrived: float, timeout: float) -> bool:
@@ -121,7 +122,7 @@ class Reports(Topic):
                 balancer.take_report(report, max(arrived, host.arrived) if host else arrived)
         except ReportError as error:
             if error.cause not in ("outdated", "duplicate"):
-                cause = error.cause if error.cause in ("limit", "version") else "malformed"
+                cause = error.cause if error.cause in _CAUSES else "malformed"
                 raise validate.Refused(cause, error.message) from None
 
     def keys(self) -> Iterable[str]:

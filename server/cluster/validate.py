@@ -13,6 +13,9 @@ MAX_ITEMS = 10_000
 
 _HINTS = {
     "seal": "give every server the same key_file, and see who else can publish to NATS",
+    "shared": "give every server the same host_keys_only",
+    "revoked": "give every server the same revoked keys",
+    "name": "see which host that key was made for",
     "version": "upgrade this server",
     "clock": "set the servers' clocks, and restart any that was wrong",
     "limit": "give every server the same max_hosts and max_users",

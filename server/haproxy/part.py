@@ -56,7 +56,9 @@ class Responder(Part[Options]):
             context.log.fault("haproxy: malformed polls", message)
             return "#expected ALIAS HOST"  # a bare comment changes nothing
         try:
-            return self._checks.reply(poll, peer, time.monotonic(), self.options.ready, self.options.drain_is_down)
+            return self._checks.reply(
+                poll, peer, time.monotonic(), self.options.ready, self.options.drain_is_down
+            )
         except UnknownError as error:
             context.log.fault("haproxy: unknown names", f"haproxy: told {peer} that a host is down: {error}")
             return down(str(error))

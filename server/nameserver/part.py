@@ -105,7 +105,12 @@ class NameServer(Part[Options]):
         if host in book.known and hosts.state(hosts.by_name[host], now)[0] in ("up", "degraded"):
             return book.known[host]
         request = Request(target.alias, client_ip=peer, last=target.last, failed=Skipped(book.lacking))
-        request.name, request.expects_login, request.remember, request.reads_avoid = target.user, False, False, True
+        request.name, request.expects_login, request.remember, request.reads_avoid = (
+            target.user,
+            False,
+            False,
+            True,
+        )
         if target.user:
             self._context.directory.identify(request)
         answer = self._context.pick(request)

@@ -35,7 +35,9 @@ def serve(data, tcp=False):
     if query is None:
         return None
     reply = (
-        Reply(query.fault) if query.fault else ZONE.answer(query.question, lambda alias, _: ADDRESSES[alias])
+        Reply(query.fault)
+        if query.fault
+        else ZONE.answer(query.question, lambda name, _: ADDRESSES[name.alias])
     )
     return write_reply(query, reply, tcp)
 
