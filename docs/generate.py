@@ -28,16 +28,21 @@ PARTS = {
     "client": "The client",
     "agent": "The agent",
     "server": "The server",
+    "balancer": "The choice",
+    "policy": "Policies",
+    "audit": "The stored log",
+    "listeners": "DNS and HAProxy",
     "cluster": "Several servers",
     "web": "HTTP",
-    "dns": "DNS",
-    "nameserver": "DNS",
-    "haproxy": "HAProxy",
 }
+NOT_THE_SERVERS = [PARTS[part] for part in ("client", "gate", "agent")]
 
 SETTINGS_HEAD = """\
 One file, `/etc/ballastrc`, serves the client, the agent and the server; `-c FILE` names another. Each command reads
 only its own settings. `ballastctl check` reads them all.
+
+The column "Change" says whether `ballastctl reload` gives the server a new value, or it needs a restart. A reload takes
+all of the file or none of it. The client reads the file at each login.
 
 - A line is a key, white space, and the value. `key = value` means the same.
 - `#` starts a comment anywhere. A line that ends in `\\` continues on the next that is not blank or a comment.
@@ -75,15 +80,17 @@ def markdown_table(title: str, headings: list[str], rows: list[list[str]]) -> st
 
 
 def settings_page() -> str:
-    def row(setting) -> list[str]:
+    def row(setting, is_the_servers: bool) -> list[str]:
         example = f" Example: `{example_of(setting)}`" if example_of(setting) else ""
         default = "none" if setting.default is None else f"`{setting.default}`"
-        return [f"`{setting.name}`", default, setting.meaning + example]
+        change = ["restart" if setting.needs_restart else "reload"] * is_the_servers
+        return [f"`{setting.name}`", default, *change, setting.meaning + example]
 
-    tables = [
-        markdown_table(title, ["Key", "Default", "Meaning"], list(map(row, settings)))
-        for title, settings in ordered_parts()
-    ]
+    tables = []
+    for title, settings in ordered_parts():
+        is_the_servers = title not in NOT_THE_SERVERS
+        headings = ["Key", "Default", *["Change"] * is_the_servers, "Meaning"]
+        tables.append(markdown_table(title, headings, [row(each, is_the_servers) for each in settings]))
     return "\n".join(["# Settings\n", NOTICE + "\n", SETTINGS_HEAD, *tables])
 
 
@@ -175,10 +182,15 @@ def subcommands() -> Iterator[str]:
 def settings_section() -> Iterator[str]:
     for title, settings in ordered_parts():
         yield f".SS {title}"
+        if title not in NOT_THE_SERVERS:
+            yield from prose(
+                "`ballastctl reload` gives the server a new value, except where it says otherwise."
+            )
         for setting in settings:
             default = "No default." if setting.default is None else f"Default: `{setting.default}`."
             example = f" Example: `{example_of(setting)}`" if example_of(setting) else ""
-            yield from item(f".B {setting.name}", f"{setting.meaning} {default}{example}")
+            restart = " A change needs a restart." * setting.needs_restart
+            yield from item(f".B {setting.name}", f"{setting.meaning}{restart} {default}{example}")
 
 
 def man_page(name: str, lines: Iterator[str]) -> str:
