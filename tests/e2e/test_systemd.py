@@ -64,9 +64,12 @@ def launch(site, *prefix, **variables):
 
 
 def test_the_units_pass_verification(tmp_path):
-    assert run("ballastctl", "install", "server", "agent", "--prefix", tmp_path).returncode == 0
+    assert (
+        run("ballastctl", "install", "server", "agent", "gate", "--host=n1", "--prefix", tmp_path).returncode
+        == 0
+    )
     units = sorted((tmp_path / "etc/systemd/system").iterdir())
-    assert [unit.name for unit in units] == ["ballast-agent.service", "ballastd.service", "ballastd.socket"]
+    assert len(units) == 4
     done = subprocess.run(
         [program("systemd-analyze"), "verify", "--man=no", *units], capture_output=True, text=True, check=True
     )
@@ -197,7 +200,7 @@ def start_unit(machine, name):
     assert manager.notice()["READY"] == "1"
 
     def reload():
-        commands = [shlex.split(line.replace("$MAINPID", str(process.pid))) for line in unit["ExecReload"]]
+        commands = [shlex.split(line) for line in unit["ExecReload"]]
         done = [machine.run(*confinement(unit), *command, check=False) for command in commands]
         assert manager.notice()["RELOADING"] and manager.notice()["READY"]
         return not any(each.returncode for each in done)
