@@ -1,4 +1,4 @@
-"""ballastctl install: sets a machine up as a server, a login host or a client."""
+"""ballastctl install: sets a machine up as a server, a login host, a client or a bastion."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from ballast.common.settings.agent import host
 if TYPE_CHECKING:
     from ballast.admin.install.steps import Step
 
-ROLES = ("server", "agent", "client")
-_SERVICES = {"server": "ballastd", "agent": "ballast-agent"}
+ROLES = ("server", "agent", "client", "gate")
+_SERVICES = {"server": "ballastd", "agent": "ballast-agent", "gate": "ballast-gate"}
 
 
 def _prefix(text: str) -> Path | None:
@@ -47,7 +47,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "and starts nothing. Run it again after an upgrade."
     )
     add = parser.add_argument
-    add("roles", metavar="ROLE", nargs="+", choices=ROLES, help="server, agent (on a login host) or client")
+    add(
+        "roles",
+        metavar="ROLE",
+        nargs="+",
+        choices=ROLES,
+        help="server, agent (on a login host), client, or gate (on a bastion)",
+    )
     add("-n", "--dry-run", action="store_true", help="show the plan and change nothing")
     add("--remove", action="store_true", help="undo it, but keep the settings, key, database and user")
     add("--key", metavar="FILE", help="the site's key, to copy if this machine has none")
@@ -71,7 +77,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="HOST",
         type=flag_type(host),
         action="append",
-        help="a login host, for when no server answers; may be repeated; a client needs one",
+        help="a login host, for when no server answers; may be repeated; a client or a gate needs one",
     )
     add("--alias", metavar="NAME", type=flag_type(_alias), default="login", help="the alias (default: login)")
 
@@ -91,6 +97,8 @@ def run(args: argparse.Namespace) -> int:
     _carry_out(plan.steps, args.dry_run)
     print_diagnostics(plan.warnings)
     services = " ".join(_SERVICES[role] for role in roles if role in _SERVICES)
+    for task in plan.left_to_do() if plan.steps else ():
+        print(f"\nby hand, {task}")
     if plan.steps and services and not (args.dry_run or args.prefix):
         print(f"\nnext, run: ballastctl check && systemctl enable --now {services}")
         print(f"after an upgrade: systemctl restart {services}")

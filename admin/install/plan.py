@@ -1,4 +1,4 @@
-"""What a server, a login host and a client each need on their machine."""
+"""What a server, a login host, a client and a bastion each need on their machine."""
 
 from __future__ import annotations
 
@@ -18,14 +18,22 @@ from ballast.admin.keygen import write_key
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.keys import read_key
-from ballast.common.settings import DATA_PORT, KEY_FILE, RUN_USER
+from ballast.common.settings import ALIAS_LAST, DATA_PORT, KEY_FILE, RUN_USER
 from ballast.common.settings import server as keys
+from ballast.common.settings.gate import GATE_LISTEN
 from ballast.server.store.files import is_berkeley
 
-COMMANDS = {"server": "ballastd", "agent": "ballast-agent", "client": "ballast"}
-UNITS = {"server": ["ballastd.service", "ballastd.socket"], "agent": ["ballast-agent.service"], "client": []}
+COMMANDS = {"server": "ballastd", "agent": "ballast-agent", "client": "ballast", "gate": "ballast-gate"}
+UNITS = {
+    "server": ["ballastd.service", "ballastd.socket"],
+    "agent": ["ballast-agent.service"],
+    "client": [],
+    "gate": ["ballast-gate.service"],
+}
 COMPLETIONS = {"bash": "bash-completion/completions/ballastctl", "zsh": "zsh/site-functions/_ballastctl"}
 UNIT_MARK = b"# From Ballast."
+# A .deb or an .rpm brings the commands, units and pages. That leaves the key, the folders and the settings.
+IS_PACKAGED = Path(sys.prefix).is_relative_to("/usr/lib/ballast")
 
 
 @dataclass(frozen=True)
@@ -94,7 +102,7 @@ class Plan:
             raise BallastError(
                 f"there is no {layout.rc} yet", "copy it from the server, or give --server HOST"
             )
-        if not choices.hosts and "client" in choices.roles:
+        if not choices.hosts and {"client", "gate"} & {*choices.roles}:
             hint = f"copy it from another client, or name the hosts of {choices.alias} with --host HOST"
             raise BallastError(f"there is no {layout.rc} yet", hint)
         settings = {
@@ -105,6 +113,7 @@ class Plan:
             "data_alias": choices.alias,
             f"policy_{choices.alias}": "(load_1 + pending) / cpus",
             f"hosts_{choices.alias}": " ".join(choices.hosts),
+            "gate_listen": _gate_listen(choices.alias) if "gate" in choices.roles else "",
         }
         heading = "# The same file serves the server, the agents and the clients. See: man ballastrc\n"
         return heading + "".join(f"{key:<15} {value}\n" for key, value in settings.items() if value)
@@ -118,17 +127,22 @@ class Plan:
         if "server" in roles:
             yield from steps.private_folder(layout.state, self.account)
             yield from steps.private_folder(layout.logs, self.account)
-        if roles != ["client"]:
+        if "server" in roles or "agent" in roles:
             yield from self._key()
-        for name in ["ballastctl", *(COMMANDS[role] for role in roles)]:
+        if not IS_PACKAGED:
+            yield from self._commands_and_pages()
+        if changes := [step for role in roles for name in UNITS[role] for step in self._unit(name)]:
+            yield from changes
+            yield from layout.reload_systemd()
+
+    def _commands_and_pages(self) -> Steps:
+        layout = self.layout
+        for name in ["ballastctl", *(COMMANDS[role] for role in self.choices.roles)]:
             yield from steps.link(layout.bin / name, _commands_folder() / name)
         for page, path in layout.man_pages().items():
             yield from steps.file(path, page.read_bytes())
         for shell, name in COMPLETIONS.items():
             yield from steps.file(layout.share / name, SCRIPTS[shell]().encode())
-        if changes := [step for role in roles for name in UNITS[role] for step in self._unit(name)]:
-            yield from changes
-            yield from layout.reload_systemd()
 
     def _key(self) -> Steps:
         path = Path(self.config.get(KEY_FILE)) if self.config.entry(KEY_FILE) else self.layout.key
@@ -177,6 +191,9 @@ class Plan:
         listen = str(port)
         if address and name.endswith(".socket"):
             listen = _listen_address(address, port)
+        if IS_PACKAGED:
+            yield from self._drop_in(name, listen)
+            return
         text = (shipped("ballast.conf") / "systemd" / name).read_text()
         for usual, ours in {
             "=/usr/local/bin/": f"={layout.bin}/",
@@ -186,6 +203,31 @@ class Plan:
         }.items():
             text = text.replace(usual, ours)
         yield from steps.file(layout.units / name, text.encode(), keep_old=True)
+
+    def _drop_in(self, name: str, listen: str) -> Steps:
+        """Where the settings differ from what the package's unit assumes."""
+        path, text = self.layout.units / f"{name}.d/10-ballastrc.conf", ""
+        if name == "ballastd.socket" and listen != "4411":
+            text = f"[Socket]\nListenStream=\nListenStream={listen}\n"
+        elif name == "ballastd.service" and self.account.name != "ballast":
+            text = f"[Service]\nUser={self.account.name}\n"
+        heading = f"# Made from {self.layout.rc} by: ballastctl install server\n"
+        yield from steps.file(path, (heading + text).encode()) if text else steps.removal(path)
+
+    def left_to_do(self) -> Iterator[str]:
+        """A mistake in these files could lock everyone out, so they are the administrator's to change."""
+        if "gate" not in self.choices.roles:
+            return
+        if not (entrances := self.config.find(GATE_LISTEN)):
+            line = _gate_listen(self.choices.alias, self.config.get(ALIAS_LAST))
+            yield f"add to {self.layout.rc}:\n    gate_listen {line}"
+            entrances = Config("", f"gate_listen {line}").get(GATE_LISTEN)
+        yield "add to /etc/hosts:" + "".join(
+            f"\n    {address} {name}" for (address, _), name in entrances.items()
+        )
+        yield "add to sshd_config, to leave the gate its port, and restart sshd:\n    ListenAddress BASTION-ADDRESS"
+        exemption = "PerSourcePenaltyExemptList BASTION-ADDRESS"
+        yield f"add to sshd_config on each login host with OpenSSH 9.8 or later:\n    {exemption}"
 
     def _warn(self, message: str, hint: str, key: str = "") -> None:
         place = self.config.entries[key].place if key in self.config.entries else None
@@ -232,6 +274,10 @@ class Plan:
             )
 
 
+def _gate_listen(alias: str, last: str = "-last") -> str:
+    return f"{alias}=127.0.44.1:22 {alias}{last}=127.0.44.2:22"
+
+
 def _listen_address(address: str, port: int) -> str:
     """systemd takes an address, and no name."""
     try:
@@ -243,6 +289,9 @@ def _listen_address(address: str, port: int) -> str:
 
 def removal_steps(roles: list[str], prefix: Path | None) -> Steps:
     """Only what an install put there. The settings, the key, the database and the user stay."""
+    if IS_PACKAGED:
+        names = " ".join(f"ballast-{role}" for role in roles)
+        raise BallastError("a package installed this copy", f"run: apt-get remove {names} (or dnf remove)")
     layout = Layout(prefix)
     units = [layout.units / name for role in roles for name in UNITS[role]]
     ours = [unit for unit in units if unit.is_file() and unit.read_bytes().startswith(UNIT_MARK)]

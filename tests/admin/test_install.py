@@ -79,6 +79,20 @@ def test_each_role_gets_only_what_it_needs(tmp_path):
     assert tree(tmp_path / "a") == found
 
 
+def test_a_gate_gets_its_addresses_and_no_key_and_sshd_is_left_to_the_administrator(tmp_path):
+    printed = install(tmp_path, "gate", "--server", "s1", "--host", "n1", "--alias", "gpu").stdout
+    found = tree(tmp_path)
+    assert {name for name in found if name.startswith("etc")} == {
+        "etc/ballastrc",
+        "etc/systemd/system/ballast-gate.service",
+    }
+    assert b" gpu=127.0.44.1:22 gpu-last=127.0.44.2:22\n" in found["etc/ballastrc"]
+    assert "127.0.44.2 gpu-last" in printed and "ListenAddress" in printed and "gate_listen" not in printed
+    settings = put(tmp_path, "other/etc/ballastrc", "data_host s1\nhosts_login n1\nalias_last _old\n")
+    assert "gate_listen login=127.0.44.1:22 login_old=" in install(tmp_path / "other", "gate").stdout
+    assert "gate" not in settings.read_text()
+
+
 def test_over_ballast_2_5_nothing_is_lost(tmp_path):
     settings = (
         "data_db /srv/b.sqlite\ndata_port [::1]:5511\nrun_user nobody\nlog_file /var/log/ballastd.log\n"
