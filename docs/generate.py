@@ -17,6 +17,7 @@ from ballast.agent.main import build_parser as agent_parser
 from ballast.client.main import HELP as CLIENT_HELP
 from ballast.common import VERSION
 from ballast.common.settings.catalogue import settings_by_part
+from ballast.gate.main import build_parser as gate_parser
 from ballast.policy.catalogue import TERMS
 from ballast.server.main import build_parser as server_parser
 
@@ -26,6 +27,7 @@ NOTICE = "<!-- Made by `python docs/generate.py`. Edit the code that it reads, n
 PARTS = {
     "shared": "Several commands",
     "client": "The client",
+    "gate": "The gate",
     "agent": "The agent",
     "server": "The server",
     "balancer": "The choice",
@@ -205,6 +207,7 @@ def pages() -> dict[Path, str]:
         "ballastrc.5": settings_section(),
         "ballastd.8": options(Level((), server_parser())),
         "ballast-agent.8": options(Level((), agent_parser())),
+        "ballast-gate.8": options(Level((), gate_parser())),
         "ballastctl.8": subcommands(),
     }
     made = {DOCS / "man" / name: man_page(name, lines) for name, lines in sections.items()}
