@@ -99,6 +99,9 @@ class Report(msgspec.Struct, tag_field="v", tag=REPORT_VERSION, dict=True):
     accounts: Annotated[list[tuple[Uid, UserName, Uid]], _ROWS] = []  # (uid, name, gid) of users present
     usage: Annotated[list[UsageRow], _ROWS] | None = None  # None if unknown
     credits: Annotated[list[CreditRow], _ROWS] = []  # void without `usage`
+    key: Text = (
+        ""  # the label of the key that sealed it (see keys.py), which a server writes over the agent's
+    )
 
     @property
     def payload(self) -> bytes:

@@ -74,6 +74,12 @@ def words(text: str) -> list[str]:
     return text.split()
 
 
+def host(text: str) -> str:
+    if not is_host(text):
+        raise _expected("a host name or address", text)
+    return text
+
+
 def hosts(text: str) -> list[str]:
     for name in text.split():
         if not is_host(name):

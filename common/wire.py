@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ballast.common.errors import BallastError
+from ballast.common.keys import Holder, holder_of, host_key
 from ballast.common.names import printable
 from ballast.common.report import MAX_REPORT_BYTES, ReportError
 
@@ -25,7 +26,8 @@ LENGTH_BYTES = 4
 MAX_REPLY = 4096
 
 _CHALLENGE = b"+challenge "
-_UNSEALED, _SEALED = b"\x00", b"\x01"
+_UNSEALED, _SEALED, _SEALED_BY_HOST = b"\x00", b"\x01", b"\x02"
+_MAX_HOLDER = 300
 _NONCE = bytes(12)  # safe, because each report has a key of its own
 
 
@@ -72,7 +74,9 @@ def seal(payload: bytes, key: bytes | None, challenge: bytes, salt: bytes) -> by
     if key is None:
         body = _UNSEALED + challenge + payload
     else:
-        body = _SEALED + salt + _cipher(key, challenge, salt).encrypt(_NONCE, payload, None)
+        holder = holder_of(key)
+        body = _SEALED_BY_HOST + f"{holder}\n".encode() if holder else _SEALED
+        body += salt + _cipher(key, challenge, salt).encrypt(_NONCE, payload, None)
     return len(body).to_bytes(LENGTH_BYTES) + body
 
 
@@ -85,26 +89,41 @@ def frame_length(header: bytes) -> int:
 
 
 def unseal(body: bytes, keys: Sequence[bytes], challenge: bytes) -> bytes:
-    """The payload of a frame's body. With any key it must be sealed; with none it must not be."""
-    mode, opening, rest = body[:1], body[1 : 1 + SALT_BYTES], body[1 + SALT_BYTES :]
+    return open_frame(body, keys, challenge)[0]
+
+
+def open_frame(
+    body: bytes, keys: Sequence[bytes], challenge: bytes
+) -> tuple[bytes, bytes | None, Holder | None]:
+    """The payload of a frame's body, which of `keys` opened it, and whose key was made from that one, if any.
+
+    With any key the frame must be sealed; with none it must not be.
+    """
+    mode, start, holder = body[:1], 1, None
+    if mode == _SEALED_BY_HOST:
+        start = body.find(b"\n", 0, _MAX_HOLDER) + 1 or 1
+        holder = Holder.parse(body[1 : start - 1].decode("latin-1"))
+    opening, rest = body[start : start + SALT_BYTES], body[start + SALT_BYTES :]
     if mode == _UNSEALED and keys:
-        raise ReportError("unsealed", "the report is not sealed", "copy the server's key_file to that host")
+        raise ReportError("unsealed", "the report is not sealed", "give that host a key; see docs/keys.md")
     if mode == _UNSEALED and opening == challenge:
-        return rest
-    if mode == _SEALED and not keys:
-        raise ReportError(
-            "key",
-            "the report is sealed, but this server has no key",
-            "copy the agent's key_file here and reload",
-        )
-    if mode == _SEALED:
+        return rest, None, None
+    if mode == _SEALED or holder:
+        if not keys:
+            hint = "copy the site's key_file here and reload"
+            raise ReportError("key", "the report is sealed, but this server has no key", hint)
         for key in keys:
-            try:
-                return _cipher(key, challenge, opening).decrypt(_NONCE, rest, None)
-            except InvalidTag:
-                continue
+            for secret in [host_key(key, holder)] if holder else dict.fromkeys([key, key.strip()]):
+                try:
+                    return _cipher(secret, challenge, opening).decrypt(_NONCE, rest, None), key, holder
+                except InvalidTag:
+                    continue
+    if holder:
+        message = f"the key {holder} was made from another key than this server's, or the report was altered"
+        raise ReportError("seal", message, f"make it again here: ballastctl keygen --host {holder.host}")
     raise ReportError(
         "seal",
         "the report has another key, or was altered or replayed",
-        "check that key_file is the same on the agent and the server",
+        "check that key_file is the same on the agent and the server, with no stray white space. "
+        "An agent must be upgraded before it gets a host key",
     )
