@@ -7,11 +7,12 @@ It asks for its operands when it needs them, so a branch that no host in the blo
 
 cimport cython
 from cpython.array cimport array, clone
+from libc.float cimport DBL_MAX
+from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memchr, memcmp, memcpy, memset
-
-from bisect import bisect_left
+from libc.stdlib cimport qsort
+from libc.string cimport memchr, memcmp, memcpy
 
 
 cdef extern from "kernels.h":
@@ -27,9 +28,9 @@ cdef extern from "kernels.h":
     int outcomes(const double* a, int n)
     int64_t rank_hosts(int64_t*, const double*, const double*, const unsigned char*, double, int, int*)
     int count_equal(const int64_t* keys, int64_t key, int n)
-    double rerank(double* ranks, const double* averages, double before, double after, int n)
 
 include "table.pxi"
+include "ranks.pxi"
 
 cdef enum:
     BLOCK = 256  # a dozen registers of this many doubles fit a 32 KiB data cache
@@ -72,20 +73,28 @@ cdef class Instruction:
     cdef readonly bint boxed
     cdef readonly object data
     cdef readonly Instruction a, b, c
-    cdef int code
+    cdef bint steady  # the same for every request, in the rows where no sparse term has a value
+    cdef int code, width
     cdef uint64_t stamp, filled
     cdef const double* numbers
     cdef list objects
     cdef object kept  # CACHE and SPARSE: a value for every row, or slot
-    cdef array seen
+    cdef array seen  # CACHE: the version of each row. SPARSE: the rows that are not zero
     cdef double register[BLOCK]
 
     def __init__(self, Op op, Level level, bint boxed, data, Instruction a=None, Instruction b=None,
                  Instruction c=None):
         self.op, self.level, self.boxed, self.data, self.a, self.b, self.c = op, level, boxed, data, a, b, c
         self.code = data if op == KERNEL or op == INPUT or op == GIVEN else 0
+        self.steady = op == SPARSE or (
+            op not in (INPUT, GIVEN, RANDOM)
+            and (a is None or a.steady) and (b is None or b.steady) and (c is None or c.steady)
+        )
         if op == CACHE or op == SPARSE:
             self.kept, self.seen = [] if boxed else array("d"), array("I")
+
+
+cdef double ZEROS[BLOCK]
 
 
 cdef inline void fill(double* out, double value, int n) noexcept:
@@ -102,10 +111,10 @@ cdef class Machine:
     cdef list inputs
     cdef uint64_t seed, clock
     cdef Span request
-    cdef array keys, lowest
+    cdef bint blank  # sparse terms count as zero, and the request is not looked at
 
     def __init__(self, Table table not None):
-        self.table, self.keys, self.lowest = table, array("q"), array("q")
+        self.table = table
         self.begin([], 0)
 
     cpdef begin(self, list inputs, uint64_t seed):
@@ -126,45 +135,6 @@ cdef class Machine:
             memcpy(doubles(found) + done, root.numbers, hosts.n * sizeof(double))
         return found
 
-    def choose(self, Instruction root not None, bytearray members not None, double now):
-        """The row of lowest nonnegative value among the live members, or -1; and a row that failed, or -1."""
-        cdef int rows = self.table.rows, first, n, ties = 0, failed = -1, any_failed
-        cdef const unsigned char* member = members
-        cdef int64_t best = UNAVAILABLE
-        cdef Span hosts
-        if len(members) < rows or root.level != HOST or root.boxed:
-            raise ValueError("not a number and a membership for each row")
-        if len(self.keys) < rows:
-            grow(self.keys, rows, 0)
-            grow(self.lowest, rows // BLOCK + 1, 0)
-        cdef int64_t* keys = <int64_t*>self.keys.data.as_longlongs
-        cdef int64_t* lowest = <int64_t*>self.lowest.data.as_longlongs
-        for first in range(0, rows, BLOCK):
-            n = min(<int>BLOCK, rows - first)
-            lowest[first // BLOCK] = UNAVAILABLE
-            if memchr(member + first, 1, n):
-                hosts = self.span(first, n, NULL)
-                self.run(root, &hosts)
-                lowest[first // BLOCK] = rank_hosts(
-                    keys + first, root.numbers, doubles(self.table.until) + first, member + first, now, n,
-                    &any_failed,
-                )
-                best = min(best, lowest[first // BLOCK])
-                if any_failed and failed < 0:
-                    failed = nth_equal(keys, LAST_RESORT, first, 0)
-        if best == UNAVAILABLE:
-            return -1, -1
-        for first in range(0, rows, BLOCK):
-            if lowest[first // BLOCK] == best:
-                ties += count_equal(keys + first, best, min(<int>BLOCK, rows - first))
-        ties = mix(self.seed) % ties
-        for first in range(0, rows, BLOCK):
-            if lowest[first // BLOCK] == best:
-                n = count_equal(keys + first, best, min(<int>BLOCK, rows - first))
-                if ties < n:
-                    return nth_equal(keys, best, first, ties), failed
-                ties -= n
-
     cdef inline Span span(self, int first, int n, Span* hosts) noexcept:
         self.clock += 1
         return Span(first, n, self.clock, hosts)
@@ -172,7 +142,11 @@ cdef class Machine:
     cdef int run(self, Instruction step, Span* span) except -1:
         cdef double* out = step.register
         cdef int i
-        if step.level == REQUEST or step.op == BROADCAST:
+        if step.op == BROADCAST:
+            return self.broadcast(step, span.n)
+        if step.level == REQUEST:
+            if step.steady and step.stamp:
+                return 0
             span = &self.request
         if step.stamp == span.stamp:
             return 0
@@ -220,15 +194,21 @@ cdef class Machine:
         if step.c is not None:
             self.run(step.c, span)
 
+    cdef inline int broadcast(self, Instruction step, int n) except -1:
+        if step.width >= n and (step.steady or step.stamp == self.request.stamp):
+            return 0
+        self.run(step.a, &self.request)
+        step.numbers, step.width, step.stamp = step.register, n, self.request.stamp
+        if step.boxed:
+            step.objects = step.a.objects[:1] * n
+        else:
+            fill(step.register, step.a.numbers[0], n)
+
     cdef int convert(self, Instruction step, Span* span) except -1:
-        # A boxed BROADCAST is a whole block long, so lists of objects are cut to the span.
+        # A BROADCAST may be longer than the span, so lists of objects are cut to that.
         cdef Instruction a = step.a
         cdef int i
-        if step.op == BROADCAST and step.boxed:
-            step.objects = a.objects[:1] * BLOCK
-        elif step.op == BROADCAST:
-            fill(step.register, a.numbers[0], BLOCK)
-        elif step.op == BOX:
+        if step.op == BOX:
             step.objects = [a.numbers[i] for i in range(span.n)]
         elif step.op == TEXT_COLUMN:
             step.objects = [(<dict>step.data).get(span.first + i, a.numbers[i]) for i in range(span.n)]
@@ -307,16 +287,26 @@ cdef class Machine:
             memcpy(doubles(step.kept) + span.first, step.a.numbers, span.n * sizeof(double))
 
     cdef int scatter(self, Instruction step, Span* span) except -1:
-        if step.filled != self.request.stamp or len(step.kept) < self.table.rows:
-            self.run(step.a, span)
+        cdef int row
+        step.numbers = ZEROS
+        if self.blank:
+            return 0
+        self.run(step.a, span)
+        found = step.a.objects[0]
+        if type(found) is not dict:
+            fill(step.register, found, span.n)
+            step.numbers = step.register
+        elif found:
             grow(step.kept, self.table.rows, 0)
-            found = step.a.objects[0]
-            fill(doubles(step.kept), 0 if type(found) is dict else found, self.table.rows)
-            if type(found) is dict:
-                for row, value in (<dict>found).items():
-                    step.kept[row] = value
-            step.filled = self.request.stamp
-        step.numbers = doubles(step.kept) + span.first
+            if step.filled != self.request.stamp:
+                for row in ints(step.seen)[:len(step.seen)]:
+                    doubles(step.kept)[row] = 0
+                step.seen, step.filled = clone(step.seen, len(<dict>found), True), self.request.stamp
+                for position, (row, value) in enumerate((<dict>found).items()):
+                    if not 0 <= row < self.table.rows:
+                        raise IndexError(row)
+                    ints(step.seen)[position], doubles(step.kept)[row] = row, value
+            step.numbers = doubles(step.kept) + span.first
 
     cdef int spread(self, Instruction step, Span* span) except -1:
         cdef int* owner = ints(self.table.owner) + span.first
@@ -365,8 +355,4 @@ cdef class Machine:
             host = run_end
 
 
-cdef inline int nth_equal(const int64_t* keys, int64_t key, int row, int n) noexcept:
-    while keys[row] != key or n:
-        n -= keys[row] == key
-        row += 1
-    return row
+include "search.pxi"

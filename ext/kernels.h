@@ -2,6 +2,7 @@
  *
  * A value that cannot be computed is a NaN whose payload names the cause. Every operation passes NaN on,
  * except that a choice drops the branch not taken, so both branches can safely be computed. */
+#pragma once
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -78,7 +79,8 @@ VECTORISED static void compute(int kernel, double *restrict out, const double *r
     case MULTIPLY: EACH(x * y);
     case DIVIDE: EACH(x / (y == 0 ? by_zero : y));
     case MODULO: GUARDED(modulo(x, y));
-    case POWER: GUARDED(pow(x + 0.0, y));
+    case POWER: /* idle hosts are often alike, and pow is slow */
+        GUARDED(i && x == a[i - 1] && y == b[i - 1] ? out[i - 1] : pow(x + 0.0, y));
     case NEGATE: EACH(-x);
     case ABS: EACH(fabs(x));
     case NOT: GUARDED(x == 0 ? 1.0 : 0.0);
@@ -132,16 +134,4 @@ VECTORISED static int count_equal(const int64_t *keys, int64_t key, int n) {
     int64_t count = 0;
     for (int i = 0; i < n; i++) count += keys[i] == key;
     return (int)count;
-}
-
-/* One user's average went from `before` to `after`. Mends the others' ranks and returns that user's.
- * NaN stands for no history, and is lower than nobody. */
-VECTORISED static double rerank(double *restrict ranks, const double *averages, double before, double after,
-                                int n) {
-    int64_t lower = 0;
-    for (int i = 0; i < n; i++) {
-        ranks[i] += (after < averages[i] ? 1.0 : 0.0) - (before < averages[i] ? 1.0 : 0.0);
-        lower += averages[i] < after;
-    }
-    return (double)lower;
 }

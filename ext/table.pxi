@@ -9,6 +9,7 @@ cdef enum:
     PEAK_MEM
     PEAK_RAM
     OWN_COLUMNS
+    CHANGES_KEPT = 4096
     MEM = 1
     RAM = 2
 
@@ -41,6 +42,8 @@ cdef class Table:
     cdef readonly array until  # a host is a candidate up to this time
     cdef readonly array missers  # users whose picks of the host never became sessions
     cdef array version  # rises when anything about a row changes
+    cdef uint64_t changes  # how often that has happened
+    cdef int changed[CHANGES_KEPT]  # a ring of the latest rows
     cdef array start, count, room
     cdef dict host_columns
 
@@ -52,12 +55,15 @@ cdef class Table:
     # User columns are numbered: the averages, then their ranks. Those in use are copied to each session.
     cdef list user_columns, copies
     cdef array first_slot, copied  # the numbers of the columns that have a copy
+    # One ended session can move everyone's rank, so copies of ranks wait until a policy reads them. Until then,
+    # `moves` holds the averages that were replaced and their replacements, and a copy that is NaN must be looked up.
+    cdef dict moves
     cdef bint ranks_moved
 
     def __init__(self):
         self.until, self.missers = array("d"), array("d")
         self.version, self.start, self.count, self.room = array("I"), array("i"), array("i"), array("i")
-        self.host_columns = {}
+        self.host_columns, self.moves = {}, {}
         self.session_columns = [array("d") for _ in range(OWN_COLUMNS)]
         self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
         self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES + [array("d")]
@@ -68,6 +74,8 @@ cdef class Table:
         if not 0 <= row < self.rows:
             raise IndexError(row)
         self.version.data.as_uints[row] += 1
+        self.changed[self.changes % CHANGES_KEPT] = row
+        self.changes += 1
 
     def add_rows(self, int count):
         self.rows += count
@@ -105,16 +113,15 @@ cdef class Table:
     def add_user(self):
         self.users += 1
         self.first_slot.append(-1)
-        for column in self.user_columns:
-            if column is not None:
-                column.append(NAN)
-        self.user_columns[KNOWN][-1] = 0
+        for column in self.user_columns[:AVERAGES]:
+            column.append(NAN)
+        self.user_columns[KNOWN].append(0)
         return self.users - 1
 
     def set_user(self, int user, averages):
         """Sets a user's averages, NaN for no history, and brings ranks and that user's sessions into step."""
         cdef int figure, slot
-        cdef double before, after, rank
+        cdef double before, after
         cdef double* column
         if not 0 <= user < self.users or len(averages) != AVERAGES:
             raise IndexError(user)
@@ -123,29 +130,33 @@ cdef class Table:
             before, after = column[user], averages[figure]
             column[user] = after
             ranks = self.user_columns[AVERAGES + figure]
-            if ranks is not None:
-                rank = rerank(doubles(ranks), column, before, after, self.users)
-                doubles(ranks)[user] = rank if after == after else NAN
-                self.ranks_moved |= self.copies[AVERAGES + figure] is not None
+            if ranks is not None and before != after:
+                (<Ranks>ranks).move(before, after)
+                self.note_move(AVERAGES + figure, before, after)
         doubles(self.user_columns[KNOWN])[user] = after == after
-        slot = ints(self.first_slot)[user]
+        slot = ints(self.first_slot)[user] if self.copied else -1
         while slot >= 0:
             self.copy_user(slot)
             self.touch(ints(self.owner)[slot])
             slot = ints(self.next_slot)[slot]
 
+    cdef int note_move(self, int number, double before, double after) except -1:
+        if number in self.moves:
+            befores, afters = self.moves[number]
+            self.ranks_moved = True
+            if len(befores) <= MOVES_KEPT:
+                befores.append(before)
+                afters.append(after)
+
     def user_column(self, int number):
         """Ranks are worked out when first asked for, and kept up to date from then on."""
         if self.user_columns[number] is None:
-            averages = self.user_columns[number - AVERAGES]
-            ordered = sorted([value for value in averages if value == value])
-            self.user_columns[number] = array(
-                "d", [bisect_left(ordered, value) if value == value else NAN for value in averages]
-            )
+            self.user_columns[number] = Ranks(self.user_columns[number - AVERAGES])
         return self.user_columns[number]
 
     def session_column(self, int number):
         """Numbered: a session's figures, then the user columns."""
+        cdef int slot
         if number < FIGURES:
             return self.session_columns[number]
         number -= FIGURES
@@ -153,37 +164,74 @@ cdef class Table:
             self.user_column(number)
             self.copies[number] = array("d", [1]) * self.slots
             self.copied.append(number)
-            self.copy_column(number)
+            if AVERAGES <= number < KNOWN:
+                self.moves[number] = array("d"), array("d")
+            for slot in range(self.slots):
+                if ints(self.user)[slot] >= 0:
+                    self.copy_figure(number, slot)
+            self.settle_ranks()
         return self.copies[number]
 
     def session_presence(self, int number):
         """1 for each session that has a value in that column, or None if all have."""
         return self.session_column(FIGURES + KNOWN) if number >= FIGURES else None
 
-    cdef inline void copy_user(self, int slot):
-        cdef int number, user = ints(self.user)[slot]
+    cdef inline void copy_user(self, int slot) noexcept:
+        cdef int number
         for number in ints(self.copied)[:len(self.copied)]:
-            doubles(self.copies[number])[slot] = or_one(doubles(self.user_columns[number])[user])
+            self.copy_figure(number, slot)
 
-    cdef void copy_column(self, int number):
-        cdef double* copy = doubles(self.copies[number])
-        cdef double* source = doubles(self.user_columns[number])
-        cdef int* user = ints(self.user)
-        cdef int slot
-        for slot in range(self.slots):
-            if user[slot] >= 0:
-                copy[slot] = or_one(source[user[slot]])
+    cdef inline void copy_figure(self, int number, int slot) noexcept:
+        if AVERAGES <= number < KNOWN:
+            doubles(self.copies[number])[slot] = NAN
+            self.ranks_moved = True
+        else:
+            doubles(self.copies[number])[slot] = or_one(doubles(self.user_columns[number])[ints(self.user)[slot]])
 
-    cdef void settle_ranks(self):
-        """One ended session can move everyone's rank, so the copies wait until a policy reads them."""
-        cdef int number, row
+    cdef int settle_ranks(self) except -1:
         if self.ranks_moved:
             self.ranks_moved = False
-            for number in range(AVERAGES, 2 * AVERAGES):
-                if self.copies[number] is not None:
-                    self.copy_column(number)
-            for row in range(self.rows):
-                self.version.data.as_uints[row] += 1
+            for number, (befores, afters) in self.moves.items():
+                self.settle_copy(number, ordered_numbers(befores), ordered_numbers(afters), len(befores) > MOVES_KEPT)
+                del befores[:], afters[:]
+
+    cdef int settle_copy(self, int number, array befores, array afters, bint lost_count) except -1:
+        cdef Ranks ranks = self.user_columns[number]
+        cdef double* copy = doubles(self.copies[number])
+        cdef const double* averages = doubles(ranks.averages)
+        cdef const int* user = ints(self.user)
+        cdef int slot, touched = -1, left = len(befores), came = len(afters)
+        cdef double rank, average
+        for slot in range(self.slots):
+            if user[slot] < 0:
+                continue
+            average = averages[user[slot]]
+            if lost_count or copy[slot] != copy[slot]:
+                rank = or_one(ranks.rank_of(average))
+            else:
+                rank = copy[slot] + count_below(doubles(afters), came, average)
+                rank -= count_below(doubles(befores), left, average)
+            if rank != copy[slot]:
+                copy[slot] = rank
+                if ints(self.owner)[slot] != touched:
+                    touched = ints(self.owner)[slot]
+                    self.touch(touched)
+
+    def copy_from(self, Table source not None, host_names, session_numbers):
+        """Becomes a table that can only be read, with those columns as they are now."""
+        source.settle_ranks()
+        self.rows, self.slots = source.rows, source.slots
+        self.until, self.missers, self.version = source.until[:], source.missers[:], source.version[:]
+        self.start, self.count, self.room = source.start[:], source.count[:], source.room[:]
+        self.host_columns = {name: source.host_columns[name][:] for name in host_names}
+        self.owner = source.owner[:]
+        for number in session_numbers:
+            if number < FIGURES:
+                self.session_columns[number] = source.session_columns[number][:]
+                continue
+            for number in (number - FIGURES, KNOWN):
+                if source.copies[number] is not None and self.copies[number] is None:
+                    self.copies[number] = source.copies[number][:]
 
     def sessions_by_row(self, int user):
         cdef dict found = {}

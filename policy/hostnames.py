@@ -31,6 +31,12 @@ class HostNames:
             self._shapes.setdefault(len(new), Counter())[_dots(new)] += 1
             self._longest = max(self._longest, len(new))
 
+    def copy(self) -> HostNames:
+        names = HostNames()
+        names._rows, names._longest = self._rows.copy(), self._longest
+        names._shapes = {length: shapes.copy() for length, shapes in self._shapes.items()}
+        return names
+
     def equal_to(self, subject: Value) -> Rows:
         """`subject eq host`"""
         if subject != subject:

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-from ballast.ext.evaluator import Instruction, Kernel, Level, Machine, Op
-from ballast.policy.analysis import CHOICES
+from ballast.ext.evaluator import Instruction, Kernel, Level, Machine, Op, Search
 from ballast.policy.catalogue import Scope, find_term
 from ballast.policy.compiler import TURN, Compiler, Form, inputs_of
 from ballast.policy.lowering import Lowering
 from ballast.policy.table import Table
+from ballast.policy.trace import Path, Question, Tracer
 from ballast.policy.tree import FOLDS, Node, descend, room_to_recurse
 
 
@@ -20,15 +19,6 @@ def describe_term(name: str) -> tuple[Scope, bool]:
     """A term's scope, and whether it may be text. A name outside the catalogue comes from a hook."""
     term = find_term(name)
     return (term.scope, term.is_text) if term else (Scope.HOST, True)
-
-
-@dataclass
-class Path:
-    """What one host's value rests on."""
-
-    branches: list[tuple[Node, bool]] = field(default_factory=list)  # each ?: test met, and its outcome
-    leaves: list[Node] = field(default_factory=list)  # the terms, folds and member() tests that were read
-    named: list[Node] = field(default_factory=list)  # the named terms on the way, outermost first
 
 
 class Program:
@@ -42,7 +32,7 @@ class Program:
         named_hosts: bool = True,
         is_hooked: Callable[[Node], bool] | None = None,
     ) -> None:
-        self._tree, self._table, self._describe, self._named_hosts = root, table, describe, named_hosts
+        self._tree, self.table, self._describe, self._named_hosts = root, table, describe, named_hosts
         self._is_hooked = is_hooked or (lambda node: node.yields and node.name in table.hooked)
         self._all_inputs = inputs_of(root, describe)
         self.inputs = [name for name in self._all_inputs if name != TURN]
@@ -55,106 +45,122 @@ class Program:
             and (leaf.op == "term" or leaf.op in FOLDS)
             and any(map(_is_round_robin, descend(leaf)))
         }
+        self._terms = {node.name for node in descend(root) if node.op == "term"}
+        self._tracer = Tracer(root)
+        self._values: list[object] = []
+        self._seed = 0
         self._compile()
 
     def _compile(self) -> None:
         """Done again when a host first reports a term that Ballast also defines; until then that costs nothing."""
-        self._hooks_known = len(self._table.hooked)
+        self._hooks_known = len(self.table.hooked)
         self._lowering = Lowering(self._is_hooked)
         with room_to_recurse():
             root = self._lowering.value(self._tree)
             self._compiler = Compiler(
-                root, self._table, self._describe, self._named_hosts, self._all_inputs, self._turns
+                root, self.table, self._describe, self._named_hosts, self._all_inputs, self._turns
             )
             self._root = self._compiler.for_hosts(root, Form.NUMBER)
-        self._machine = Machine(self._table)
-        self._probes: dict[tuple[Node, Form], Instruction] = {}
+        self._machine = Machine(self.table)
+        self.search = Search(self._machine, self._root, bounded=self._turn_position < 0)
+        self._probes: dict[tuple[Node, Form | None], Instruction] = {}
         self._budget = self._compiler.budget
 
     def begin(self, inputs: list[object], seed: int) -> None:
-        if len(self._table.hooked) != self._hooks_known:
+        if len(self.table.hooked) != self._hooks_known:
             self._compile()
-        self._budget.spent = 0.0
+        self._budget.spent, self._values, self._seed = 0.0, inputs, seed
         if self._turn_position >= 0:
-            self._turns.extend([-math.inf] * (self._table.rows - len(self._turns)))
+            self._turns.extend([-math.inf] * (self.table.rows - len(self._turns)))
             inputs = inputs.copy()
             inputs.insert(self._turn_position, self._turn + 2)
         self._machine.begin(inputs, seed)
 
     def choose(self, members: bytearray, now: float) -> tuple[int, int]:
         """The best live member's row, and a row whose value could not be computed. Each is -1 for none."""
-        found = self._machine.choose(self._root, members, now)
-        self._winner = found[0]
-        return found
+        return self.search.choose(members, now)
 
     def leaders(self, members: bytearray, now: float, count: int) -> list[tuple[int, float]]:
         """Straight after `choose`: the rows and values of the best few usable hosts, the winner first."""
-        values, until = self.values(), self._table.until
-        usable = [
-            (row, value)
-            for row, value in enumerate(values)
-            if members[row] and until[row] >= now and value >= 0
-        ]
-        return sorted(usable, key=lambda pair: (pair[1], pair[0] != self._winner))[:count]
+        return self.search.leaders(members, now, count)
 
     def catch_up(self, rows: int = 1 << 30) -> bool:
         """Does now, for up to so many changed hosts, the work that the next pick would. True if none is left."""
-        return True
+        if len(self.table.hooked) != self._hooks_known:
+            self._compile()
+        return self.search.catch_up(rows)
 
     def values(self) -> array[float]:
-        return self._machine.values(self._root, 0, self._table.rows)
+        return self._machine.values(self._root, 0, self.table.rows)
 
     def value(self, row: int) -> float:
         return self._machine.values(self._root, row, 1)[0]
 
     def value_of(self, node: Node, row: int, form: Form = Form.NUMBER) -> float:
         """The value of a part of the policy that lies outside any fold."""
-        return self._probe(self._lowering.value, node, form, row)
+        return self._machine.values(self._probe(node, form), row, 1)[0]
+
+    def values_of(self, node: Node) -> array[float]:
+        return self._machine.values(self._probe(node, Form.NUMBER), 0, self.table.rows)
+
+    def text_of(self, node: Node, row: int) -> str | None:
+        """A name's value, if that is text."""
+        while node.op == "named" and not self._ask(Question.HOOKED, node, row):
+            node = node.operands[0]
+        value: object = node.value if node.op == "literal" else None
+        if self._is_host_term(node) or self._ask(Question.HOOKED, node, row):
+            value = self.table.host_term(row, node.name)
+        elif node.op == "term" and node.name in self.inputs:
+            value = self._values[self.inputs.index(node.name)]
+        return value if isinstance(value, str) else None
 
     def has_value(self, node: Node, row: int) -> bool:
-        return self._probe(self._lowering.defined, node, Form.TRUTH, row) != 0
+        if self._is_host_term(node):
+            return self.table.host_term(row, node.name) is not None  # needs no column
+        return self._machine.values(self._probe(node, None), row, 1)[0] != 0
 
-    def _probe(self, lower: Callable[[Node], Node], node: Node, form: Form, row: int) -> float:
-        with room_to_recurse():
-            node = lower(node)
-            if (node, form) not in self._probes:
-                self._probes[node, form] = self._compiler.for_hosts(node, form, cached=False)
-        return self._machine.values(self._probes[node, form], row, 1)[0]
+    def _is_host_term(self, node: Node) -> bool:
+        return node.op == "term" and self._describe(node.name)[0] is Scope.HOST
+
+    def _probe(self, node: Node, form: Form | None) -> Instruction:
+        """With no form, it tells whether the node has a value."""
+        probe = self._probes.get((node, form))
+        if probe is None:
+            with room_to_recurse():
+                lowered = self._lowering.value(node) if form else self._lowering.defined(node)
+                probe = self._compiler.for_hosts(lowered, form or Form.TRUTH, cached=False)
+            self._probes[node, form] = probe
+        return probe
 
     def path(self, row: int) -> Path:
-        path, seen, waiting = Path(), set(), [self._tree]
-        while waiting:
-            node = waiting.pop()
-            if node in seen:
-                continue
-            seen.add(node)
-            is_hook = node.yields and self._table.host_term(row, node.name) is not None
-            if is_hook or node.op in ("term", "derived", *FOLDS):
-                path.leaves.append(node)
-            elif node.op == "//":
-                waiting += reversed(node.operands[: 1 if self.has_value(node.operands[0], row) else 2])
-            elif node.op in CHOICES:
-                test = node.operands[0]
-                outcome = self.value_of(test, row, Form.TRUTH)
-                if node.op == "?:" and not math.isnan(outcome):
-                    path.branches.append((test, bool(outcome)))
-                    waiting.append(node.operands[1 if outcome else 2])
-                elif not math.isnan(outcome) and bool(outcome) == (node.op == "&&"):
-                    waiting.append(node.operands[1])
-                waiting.append(test)
-            else:
-                if node.op == "named":
-                    path.named.append(node)
-                elif node.op == "member":
-                    path.leaves.append(node)
-                waiting += reversed(node.operands)
-        return path
+        return self._tracer.path(row, self._ask)
+
+    def _ask(self, question: Question, node: Node, row: int) -> float:
+        if question is Question.TRUTH:
+            return self.value_of(node, row, Form.TRUTH)
+        if question is Question.DEFINED:
+            return self.has_value(node, row)
+        return node.yields and self.table.host_term(row, node.name) is not None
 
     def chosen(self, row: int) -> None:
         """Gives the row its turn if round_robin had a part in its value, so other branches keep no one waiting."""
         if self._rotating and not self._rotating.isdisjoint(self.path(row).leaves):
             self._turn += 1
             self._turns[row] = self._turn
+
+    def frozen(self) -> Callable[[], Program]:
+        """Copies what the present request reads. The call makes a program whose answers no later change moves."""
+        table = self.table.copy(self._terms)
+        inputs = [dict(value) if isinstance(value, dict) else value for value in self._values]
+        seed, turn, turns = self._seed, self._turn, self._turns[:]
+
+        def compiled() -> Program:
+            program = Program(self._tree, table)
+            program._turn, program._turns[:] = turn, turns
+            program.begin(inputs, seed)
+            return program
+
+        return compiled
 
     def inherit_turns(self, earlier: Program) -> None:
         self._turn = earlier._turn

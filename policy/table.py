@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 from ballast.ext.evaluator import Table as Columns
 from ballast.policy import perl
-from ballast.policy.catalogue import YIELDING
+from ballast.policy.catalogue import SESSION_TERMS, YIELDING
 from ballast.policy.hostnames import HostNames
 from ballast.policy.perl import Value
+
+ROWS_A_STEP = 500
 
 
 class Table(Columns):
@@ -23,6 +26,8 @@ class Table(Columns):
         self._numbers: list[dict[str, float]] = []
         self._texts: list[dict[str, str]] = []
         self._text_columns: dict[str, dict[int, str]] = {}
+        self._unfilled: dict[str, int] = {}  # how many of a new column's first rows are still to be read
+        self._held: list[Collection[str]] = []
 
     def add_host(self) -> int:
         self.add_rows(1)
@@ -63,15 +68,25 @@ class Table(Columns):
 
     def columns_of(self, name: str) -> tuple[array[float], dict[int, str]]:
         """A term's number for every row, and its text for the rows where it is text."""
+        for _ in self.fill_column(name):
+            pass
+        return self.host_column(name), self._text_columns[name]
+
+    def fill_column(self, name: str) -> Iterator[None]:
+        """Makes a term's column in short steps, between which reports may come."""
         numbers = self.host_column(name)
         if name not in self._text_columns:
-            texts = self._text_columns[name] = {}
-            for row in range(len(self._numbers)):
-                if (value := self.host_term(row, name)) is not None:
-                    numbers[row] = perl.number(value)
-                    if isinstance(value, str):
-                        texts[row] = value
-        return numbers, self._text_columns[name]
+            self._text_columns[name], self._unfilled[name] = {}, len(self._numbers)
+        texts = self._text_columns[name]
+        while end := self._unfilled.pop(name, 0):
+            first = self._unfilled[name] = max(end - ROWS_A_STEP, 0)
+            for row in range(first, end):
+                if name in self._texts[row]:
+                    texts[row] = self._texts[row][name]
+                    numbers[row] = perl.number(texts[row])
+                else:
+                    numbers[row] = self._numbers[row].get(name, 1.0)
+            yield
 
     def presence_of(self, name: str) -> array[float]:
         """1 for each row where the term has a value, and 0 for the others."""
@@ -81,9 +96,31 @@ class Table(Columns):
         return self._presence[name]
 
     def keep_columns(self, names: Collection[str]) -> None:
-        """Drops the other columns. A program that uses one must not run again."""
-        for name in self._presence.keys() - names - self.hooked:
+        """Drops the other columns, unless they are held. A program that uses one must not run again."""
+        kept = self.hooked.union(names, *self._held)
+        for name in self._presence.keys() - kept:
             del self._presence[name]
-        for name in self._text_columns.keys() - names - self.hooked:
+        for name in self._text_columns.keys() - kept:
             del self._text_columns[name]
+            self._unfilled.pop(name, None)
             self.drop_host_column(name)
+
+    @contextmanager
+    def holding(self, names: Collection[str]) -> Iterator[None]:
+        """Keeps these columns for a program that is on trial."""
+        self._held.append(names)
+        try:
+            yield
+        finally:
+            self._held.remove(names)
+
+    def copy(self, terms: Collection[str]) -> Table:
+        """A table to read these terms from, as they are now. Only the columns are copied, so it is quick."""
+        names = (self.hooked.union(terms) & self._text_columns.keys()) - self._unfilled.keys()
+        table = Table()
+        table.copy_from(self, names, [SESSION_TERMS.index(name) for name in terms if name in SESSION_TERMS])
+        table.names, table.hooked = self.names.copy(), self.hooked.copy()
+        table._numbers, table._texts = self._numbers.copy(), self._texts.copy()
+        table._text_columns = {name: self._text_columns[name].copy() for name in names}
+        table._presence = {name: present[:] for name, present in self._presence.items() if name in names}
+        return table
