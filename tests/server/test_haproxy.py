@@ -4,6 +4,7 @@ import contextlib
 import csv
 import random
 import re
+import signal
 import socket
 import socketserver
 import subprocess
@@ -71,9 +72,27 @@ def test_states():
     ]
     assert [pool.reply(host, sets_state=False) for host in ("n1", "n3")] == ["up 0%", "up 100%"]
     assert pool.reply("n1", 101.0) == "ready up 100%"
+    pool.report("n4.example.org", 170.0, load_1=8)
     assert pool.reply("n3", 181.0) == "ready 0% down #no report for over 180 s"
     pool.balancer.set_drain("n3.example.org", Drain("", 0))
     assert pool.reply("n3", 181.0) == "drain 0% down #no report"
+
+
+def test_a_server_that_hears_nobody_changes_no_state_but_those_it_knows():
+    pool = Pool("load_1", [1, 2, 4])
+    pool.report("n2.example.org", 60.0, load_1=2)  # the last to be heard before we went deaf
+    pool.balancer.set_drain("n3.example.org", Drain("", 0))
+    assert [pool.reply(host, 181.0)[0] for host in ("n1", "n2", "n3")] == ["#", "r", "d"]
+    assert [pool.reply(host, 241.0)[0] for host in ("n1", "n2", "n3", "n9")] == ["#", "#", "d", "#"]
+    pool.balancer.configure(read_rules(Config("rc", "policy_login load_1\nsilence_refuses 1")))
+    assert pool.reply("n1", 241.0) == "ready 0% down #no report for over 180 s"
+
+
+def test_a_degraded_host_has_weight_only_while_none_is_well():
+    pool = Pool("load_1", [1, 2])
+    for host, load, now, weights in [("n1", 1, 0.0, [0, 100]), ("n2", 2, 2.0, [100, 50])]:
+        pool.report(f"{host}.example.org", load_1=load, faults={"path /home": "it hangs"})
+        assert pool.weights(now) == weights
 
 
 def test_names():
@@ -174,7 +193,7 @@ def backend(name):
 class HAProxy:
     """Runs conf/haproxy.cfg, with only its addresses, its log and its pace changed."""
 
-    def __init__(self, site, ports):
+    def __init__(self, site, ports, changes):
         self.address, self.admin = ("127.0.0.1", free_port()), site.folder / "admin"
         text = (ROOT / "conf/haproxy.cfg").read_text()
         for old, new in {
@@ -183,12 +202,13 @@ class HAProxy:
             "bind :2222": f"bind 127.0.0.1:{self.address[1]}",
             "agent-port 4413": f"agent-port {site.settings['haproxy_port']}",
             "agent-inter 2s": "agent-inter 200ms",
+            **changes,
             **{f"192.0.2.1{n}:22": f"127.0.0.1:{port}" for n, port in enumerate(ports, 1)},
         }.items():
             assert old in text
             text = text.replace(old, str(new))
         (site.folder / "haproxy.cfg").write_text(text)
-        self.process = subprocess.Popen([program("haproxy"), "-db", "-f", site.folder / "haproxy.cfg"])
+        self.process = subprocess.Popen([program("haproxy"), "-W", "-db", "-f", site.folder / "haproxy.cfg"])
 
     def command(self, line):
         with contextlib.suppress(OSError):
@@ -212,11 +232,13 @@ class HAProxy:
 
 
 @pytest.fixture
-def haproxy(site):
+def haproxy(site, request):
     with contextlib.ExitStack() as stack:
-        proxy = HAProxy(site, [stack.enter_context(backend(f"n{n}")) for n in (1, 2, 3)])
+        proxy = HAProxy(
+            site, [stack.enter_context(backend(f"n{n}")) for n in (1, 2, 3)], getattr(request, "param", {})
+        )
         stack.callback(proxy.process.wait)
-        stack.callback(proxy.process.kill)
+        stack.callback(proxy.process.terminate)
         proxy.await_servers(100, 50, 25)
         yield proxy
 
@@ -239,6 +261,29 @@ def test_a_drained_or_down_host_gets_none_and_comes_back(site, haproxy):
     site.report("n2.example.org", load_1=2)
     haproxy.await_servers(100, 50, 25)
     assert all(haproxy.shares(200))
+
+
+@pytest.mark.parametrize("haproxy", [{"agent-inter 2s": "agent-inter 1h"}], indirect=True)
+def test_a_reload_of_haproxy_learns_of_drains_at_once(site, haproxy):
+    site.ctl("drain", "n3")  # the last host, whose first check would otherwise come 40 minutes later
+    haproxy.process.send_signal(signal.SIGUSR2)
+    haproxy.await_servers(100, 50, "DRAIN")
+    assert haproxy.shares(30)[2] == 0
+
+
+STICKY = {"balance roundrobin": "balance roundrobin\n    stick-table type ipv6 size 1k\n    stick on src"}
+
+
+@pytest.mark.parametrize("haproxy", [STICKY], indirect=True)
+def test_a_stick_table_obeys_a_drain_that_is_reported_as_down(site, haproxy):
+    first = exchange(haproxy.address)
+    site.ctl("drain", first)
+    wait_for(lambda: "DRAIN" in haproxy.command("show stat -1 4 -1"))
+    assert exchange(haproxy.address) == first
+    assert site.reload(haproxy_drain_down=1)
+    wait_for(lambda: exchange(haproxy.address) not in (first, ""))
+    site.ctl("undrain", first)
+    haproxy.await_servers(100, 50, 25)
 
 
 def test_logins_go_on_while_ballastd_is_away(site, haproxy):

@@ -110,7 +110,7 @@ def test_the_second_type_never_names_a_host_that_has_left(site):
 
 def test_a_host_without_an_address_is_skipped_until_it_has_one(site):
     site.report("n1.example.org", load_1=0)
-    assert "status: NOERROR" in dig(site, LOGIN) and address(site) is None
+    assert "status: SERVFAIL" in dig(site, LOGIN) and address(site) is None
     wait_for(lambda: "no address is known for n1.example.org" in site.log())
     site.report("192.0.2.2", load_1=5000)
     assert address(site) == "192.0.2.2"
@@ -209,7 +209,7 @@ async def test_a_reply_comes_from_the_address_that_was_asked(family, everywhere)
             server.bind((everywhere, 0))
         except OSError as error:
             pytest.skip(f"cannot bind to the loopback device: {error}")
-        serve_datagrams(server, 512, lambda _, peer: peer.encode())
+        serve_datagrams(server, 512, lambda _, peer, send: send(peer.encode()))
         stack.callback(loop.remove_reader, server)
         client, asked = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)), "127.0.0.7"
         client.setblocking(False)
