@@ -18,10 +18,12 @@ from ballast.common.names import printable
 from ballast.server.cluster.clock import ORIGIN_BYTES, StampClock
 from ballast.server.cluster.link import Broken, Link, describe
 from ballast.server.cluster.options import Options, read_options
+from ballast.server.cluster.questions import Questions
 from ballast.server.cluster.replica import Replica
 from ballast.server.cluster.seal import Sealer
 from ballast.server.cluster.sync import DAY, Sync
 from ballast.server.cluster.validate import Refused
+from ballast.server.commands import Command
 from ballast.server.log import ERROR, NOTICE
 from ballast.server.part import Context, Part
 
@@ -62,8 +64,37 @@ class Cluster(Part[Options]):
         except BallastError as error:
             raise BallastError(error.message, error.hint, Place(context.settings.database)) from None
         context.balancer.cut_off = self._why_cut_off
+        self._questions = Questions(self._replica.clock.origin, context.command, self._send_live)
         context.tasks.start("cluster connection", self._stay_connected)
         context.tasks.start("cluster housekeeping", self._keep_house)
+
+    def commands(self) -> dict[str, Command]:
+        return {
+            "peers": Command(lambda balancer, now: list(self._peers()), offline=False),
+            "ask_peer": Command(self._ask_peer, offline=False),
+        }
+
+    def _peers(self) -> dict[str, bytes]:
+        """Each one's origin, by name. A server that has restarted is listed last under its new one."""
+        return {
+            printable(peer.name) + " (another)" * (peer.name == self._name): origin
+            for origin, peer in self._replica.live.peers().items()
+        }
+
+    async def _ask_peer(
+        self, _: object, now: float, peer: str, command: str, arguments: dict[str, Any]
+    ) -> Any:
+        if (origin := self._peers().get(peer)) is None:
+            raise BallastError("it is stopped, or cut off")
+        return await self._questions.ask(origin, command, arguments)
+
+    async def _send_live(self, kind: str, body: bytes) -> None:
+        if self._sync is None or not self._sync.connected:
+            raise BallastError("this server is cut off from NATS")
+        try:
+            await self._sync.send_live(kind, body)
+        except (nats.errors.Error, OSError, RuntimeError) as error:  # uvloop's, for a socket that has closed
+            raise BallastError(describe(error)) from None
 
     async def stop(self) -> None:
         deadline = time.monotonic() + FAREWELL_SECONDS
@@ -107,7 +138,7 @@ class Cluster(Part[Options]):
         await link.connect(self._url, self._name)
         sealer = Sealer(self._keys())
         sync = self._sync = Sync(
-            link, self._replica, sealer, options.name, self._on_refusal, self._on_oversize
+            link, self._replica, sealer, options.name, self._on_refusal, self._on_oversize, self._questions
         )
         until = time.monotonic() + DAY * random.uniform(0.5, 1)
         async with asyncio.TaskGroup() as tasks:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 from ballast.server.cluster.link import Broken, Link, Stored
+from ballast.server.cluster.questions import ANSWER, QUESTION, Questions
 from ballast.server.cluster.replica import STREAMS, Replica
 from ballast.server.cluster.seal import Sealer
 from ballast.server.cluster.validate import Refused
@@ -35,9 +36,11 @@ class Sync:
         name: str,
         on_refusal: Callable[[Refused, bool], None],  # also told whether the message was sent just now
         on_oversize: Callable[[str, int], None],
+        questions: Questions,
     ) -> None:
         self._link, self._replica, self._sealer, self._name = link, replica, sealer, name
         self._on_refusal, self._on_oversize = on_refusal, on_oversize
+        self._questions = questions
         self._pacer = Pacer(rest=0)  # one for all the tasks; a rest would slow catching up
         self._reading: set[str] = set()
         self._caught_up: set[str] = set()
@@ -74,17 +77,22 @@ class Sync:
     async def _announce(self) -> None:
         while True:
             for kind, body in self._replica.live.outgoing():
-                subject = f"{self._name}.live.{kind}"
-                await self._link.publish(subject, self._sealer.seal(subject, body))
+                await self.send_live(kind, body)
                 await self._pacer.pause()
             if self._replica.backlog():
                 for stream in self._caught_up:
                     self._wake[stream].set()
             await asyncio.sleep(GATHER_SECONDS)
 
+    async def send_live(self, kind: str, body: bytes) -> None:
+        subject = f"{self._name}.live.{kind}"
+        await self._link.publish(subject, self._sealer.seal(subject, body))
+
     async def _take_live(self, subject: str, data: bytes) -> None:
+        kind = subject.rpartition(".")[2]
+        receiver = self._questions if kind in (QUESTION, ANSWER) else self._replica.live
         try:
-            self._replica.live.receive(subject.rpartition(".")[2], self._sealer.open(subject, data)[0])
+            receiver.receive(kind, self._sealer.open(subject, data)[0])
         except Refused as refusal:
             self._on_refusal(refusal, True)
         await self._pacer.pause()
