@@ -27,10 +27,15 @@ COMMANDS = {
     },
     "operate": {
         "status": ("admin.status", "show the hosts, and why any is out"),
+        "doctor": ("admin.doctor.cli", "check all that a login depends on, and say how to mend it"),
+        "who": ("admin.who", "show who is on each host, busiest first"),
+        "why": ("admin.why", "show why a user's logins went where they did"),
+        "sessions": ("admin.sessions", "list past sessions"),
         "explain": ("admin.explain", "show how an alias would choose its host"),
         "users": ("admin.users", "show each user's averages and ranks"),
-        "drain": ("admin.drain", "stop sending logins to a host"),
-        "undrain": ("admin.drain", "send logins to a drained host again"),
+        "drain": ("admin.drain", "stop sending logins to hosts, and wait for them to empty"),
+        "undrain": ("admin.drain", "send logins to drained hosts again"),
+        "forget": ("admin.forget", "forget hosts that are gone, or a user's last hosts"),
         "reload": ("admin.reload", "make the server take its settings, and print its verdict"),
         "backup": ("admin.backup", "copy the database, even while the server runs"),
     },
@@ -52,6 +57,18 @@ def _ask(config: Config, command: str, **arguments: Any) -> Any:
     from ballast.server.call import ask
 
     return ask(config, command, **arguments)
+
+
+def _site_config(args: argparse.Namespace) -> Config:
+    """The simulator's -c may name a file of trial policies alone. The site is then the usual one."""
+    given = Config.load(args.config)
+    return given if args.config is None or "data_db" in given.entries else Config.load()
+
+
+def _site_sessions(args: argparse.Namespace, since: float) -> Any:
+    from ballast.admin.record import replay
+
+    return replay(_site_config(args), since)
 
 
 def subcommand_parser(name: str) -> argparse.ArgumentParser:
@@ -106,6 +123,8 @@ def _dispatch(argv: list[str]) -> int:
     if argv and argv[0] in SUBCOMMANDS:
         parser = subcommand_parser(argv[0])
         args = _parse(parser, (parser.get_default("protect_arguments") or list)(argv[1:]))
+        args.ask_site = lambda command, **arguments: _ask(_site_config(args), command, **arguments)
+        args.site_sessions = lambda since: _site_sessions(args, since)
         status: int = args.run_subcommand(args)
         return status
     front = _front_parser()

@@ -14,6 +14,8 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
+from ballast.admin.tables import table_lines
+from ballast.balancer.status import STATES
 from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
@@ -21,6 +23,8 @@ from ballast.common.names import printable
 from ballast.server.call import ask
 
 Json = dict[str, Any]
+
+SHOWN_PROBLEMS = 5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -71,44 +75,43 @@ def _watch(config: Config, first: Json, period: float, as_json: bool) -> None:
 
 
 def render(status: Json, most: int | None = None) -> RenderableType:
-    """Faults and hosts that are out come first, so that they stay on the screen in a large pool."""
+    """Problems and hosts that are out come first, so that they stay on the screen in a large pool."""
     if "error" in status:
         return Text(status["error"], "red")
-    hosts = sorted(status["hosts"], key=lambda host: host["state"] == "up")
+    hosts = sorted(status["hosts"], key=lambda host: STATES.index(host["state"]))
     states = Counter(host["state"] for host in reversed(hosts))
     server = status["server"]
     summary = ", ".join(f"{number} {state}" for state, number in states.items()) or "none has reported yet"
-    lines: list[RenderableType] = [
-        Text(f"ballastd {server['version']}, up {cli.duration(server['uptime'])}. Hosts: {summary}.", "bold"),
-        *(Text(printable(line), style) for line, style in _server_lines(status)),
+    lines = [
+        (f"ballastd {server['version']}, up {cli.duration(server['uptime'])}. Hosts: {summary}.", "bold"),
+        *(
+            (f"{name}: {part['summary']}", "")
+            for name, part in server["parts"].items()
+            if part.get("summary")
+        ),
+        *_problem_lines(status),
     ]
-    if hosts:
+    parts = [Text(printable(line), style) for line, style in lines]
+    if shown := hosts[:most]:
         headings = ["HOST", "POOL", "STATE", "AGE", "CPUS", "BUSY", "LOAD", "MEM", "SESSIONS"]
-        lines += ["", cli.table(headings, map(_row, hosts[:most]), headings[3:])]
-    if reasons := [_reason(host) for host in hosts[:most] if host["state"] != "up"]:
-        lines += ["", *(Text(printable(reason)) for reason in reasons)]
-    return Group(*lines)
+        headings += ["DETACHED"] * any(host.get("detached") for host in shown)
+        heading, *rows = table_lines(headings, (_row(host)[: len(headings)] for host in shown), headings[3:])
+        parts += [Text(), Text(heading, "bold"), Text("\n".join(rows))]
+    if reasons := [printable(_reason(host)) for host in shown if host["state"] != "up"]:
+        parts += [Text(), Text("\n".join(reasons))]
+    return Group(*parts)
 
 
-def _server_lines(status: Json) -> Iterator[tuple[str, str]]:
-    server = status["server"]
-    if fault := server["store"]["fault"]:
-        yield f"The database is not being written: {fault}", "red"
-    if fault := server["reload_fault"]:
-        yield f"The last reload failed: {fault}", "red"
-    for name, part in server["parts"].items():
-        if part.get("fault") or part.get("summary"):
-            yield f"{name}: {part.get('fault') or part['summary']}", "red" if part.get("fault") else ""
-    served = {alias for host in status["hosts"] if host["state"] == "up" for alias in host["aliases"]}
-    if empty := [alias for alias in status["aliases"] if alias not in served]:
-        yield f"No host is up for: {', '.join(empty)}", "red"
-    for key, label in (
-        ("refused_reports", "Refused reports"),
-        ("policy_errors", "Picks with a policy error"),
-    ):
-        if counts := server[key]:
-            listing = ", ".join(f"{number} ({cause})" for cause, number in counts.items())
-            yield f"{label}: {listing}. The log says why.", "yellow"
+def _problem_lines(status: Json) -> Iterator[tuple[str, str]]:
+    if "problems" not in status:
+        yield "The server is older than this ballastctl, so its faults are not shown; restart it.", "yellow"
+    # The table has the hosts' own states.
+    problems = [problem for problem in status.get("problems", ()) if problem["check"] != "hosts"]
+    for problem in problems[:SHOWN_PROBLEMS]:
+        yield problem["message"], "red" if problem["severity"] == "error" else "yellow"
+        yield f"  fix: {problem['fix']}", ""
+    if len(problems) > SHOWN_PROBLEMS:
+        yield f"and {len(problems) - SHOWN_PROBLEMS} more; `ballastctl doctor` shows them", "yellow"
 
 
 def _row(host: Json) -> list[str]:
@@ -123,6 +126,7 @@ def _row(host: Json) -> list[str]:
         "-" if host["load_1"] is None else f"{host['load_1']:.2f}",
         "-" if memory is None else f"{memory:.0%}",
         cli.figure(host["sessions"]) + (f"+{cli.figure(host['pending'])}" if host["pending"] else ""),
+        str(host.get("detached", 0)),
     ]
 
 

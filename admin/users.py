@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import os
-import pwd
 from bisect import bisect_left
 from typing import Any
 
+from ballast.admin import people, tables
 from ballast.common import cli
 from ballast.common.config import Config
 from ballast.common.names import counted
+from ballast.common.report import PAGE_BYTES
 from ballast.policy.catalogue import USER_FIGURES
 from ballast.server.call import ask
 
@@ -18,7 +18,7 @@ SHOWN_USERS = 40
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("users", metavar="USER", nargs="*", type=cli.uid, help="uids or names (default: all)")
+    parser.add_argument("users", metavar="USER", nargs="*", help="names or uids (default: all)")
     parser.add_argument(
         "--sort",
         metavar="FIGURE",
@@ -34,11 +34,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    answer = ask(Config.load(args.config), "users")
+    config = Config.load(args.config)
+    wanted = set(people.uids_of(config, args.users))
+    answer = ask(config, "users")
     _add_ranks(answer["users"])
-    wanted = set(args.users)
     users = answer["users"] = [user for user in answer["users"] if not wanted or user["uid"] in wanted]
-    users.sort(key=lambda user: -user[args.sort])
+    users.sort(key=lambda user: (-user[args.sort], user["uid"]))
+    people.fill_in_names(config, users)
     if args.json:
         cli.print_json(answer)
     elif not users:
@@ -49,9 +51,7 @@ def run(args: argparse.Namespace) -> int:
             f"Averages per ended session. In brackets: how many of {counted(answer['count'], 'user')} are lower.\n"
         )
         headings = ["USER", "SESSIONS", "TIME", "CPU", "MEM", "RAM", "I/O"]
-        grid = cli.table(headings, map(_row, shown), headings[1:])
-        grid.padding = (0, 1, 0, 0)
-        cli.console().print(grid)
+        tables.print_table(headings, map(_row, shown), headings[1:])
         if len(shown) < len(users):
             print(f"and {len(users) - len(shown)} more; --all shows them")
     return 0
@@ -65,10 +65,7 @@ def _add_ranks(users: list[dict[str, Any]]) -> None:
 
 
 def _row(user: dict[str, Any]) -> list[str]:
-    try:
-        name = f"{pwd.getpwuid(user['uid']).pw_name} ({user['uid']})"
-    except KeyError:
-        name = str(user["uid"])
+    name = user["user"] if user["user"] == str(user["uid"]) else f"{user['user']} ({user['uid']})"
     cpu_seconds = user["cpu"] / 100
     return [
         name,
@@ -76,6 +73,6 @@ def _row(user: dict[str, Any]) -> list[str]:
         f"{cli.duration(user['time'])} [{user['time_rank']}]",
         (f"{cpu_seconds:.2g}s" if cpu_seconds < 10 else cli.duration(cpu_seconds)) + f" [{user['cpu_rank']}]",
         f"{cli.size(user['mem'])} [{user['mem_rank']}]",
-        cli.size(user["ram"] * os.sysconf("SC_PAGE_SIZE")),
+        cli.size(user["ram"] * PAGE_BYTES),
         cli.size(user["io_bytes"]),
     ]

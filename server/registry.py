@@ -45,6 +45,8 @@ class Entry:
 
 PARTS = {
     "legacy": Entry("legacy.part", "LegacyAgents"),
+    "overview": Entry("overview", "Overview"),
+    "record": Entry("audit.part", "Record"),
     "cluster": Entry("cluster.part", "Cluster", CLUSTER_URL, "cluster", ("nats",)),
     "http": Entry("web.part", "WebPart", HTTP_PORT, "http", ("aiohttp", "prometheus_client")),
     "dns": Entry("nameserver.part", "NameServer", DNS_PORT, "dns", ("dns",)),

@@ -135,9 +135,8 @@ class Service:
         answer = command.run(self.balancer, time.monotonic(), **arguments)
         if inspect.isawaitable(answer):
             answer = await answer
-        if name in ("drain", "undrain"):
-            reason = answer.get("reason")
-            self.log.write(NOTICE, f"{answer['host']} {name}ed" + (f" ({reason})" if reason else ""))
+        for line in command.log_lines(answer):
+            self.log.write(NOTICE, line)
         if command.changes:
             await self.saver.confirm()
         return {"server": self.health(), **answer} if name == "status" else answer

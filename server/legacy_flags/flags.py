@@ -26,7 +26,15 @@ STDIN = "standard input"
 def _entries(config: Config, pattern: str) -> list[list[str]]:
     if pattern:
         check_pattern(pattern, Place())
-    return sorted(chain.from_iterable(ask(config, "dump", pattern=pattern or None)))
+    entries = sorted(chain.from_iterable(ask(config, "dump", pattern=pattern or None)))
+    if pattern and not entries:
+        _say_no_match("there is nothing to show", "leave the pattern out to see every key")
+    return entries
+
+
+def _say_no_match(outcome: str, hint: str) -> None:
+    """On standard error and with status 0, since 2.5's scripts expect neither output nor a failure."""
+    print(Diagnostic("note", f"no key matches, so {outcome}", hint).render(), file=sys.stderr)
 
 
 def dump(config: Config, pattern: str) -> None:
@@ -100,4 +108,9 @@ def purge(config: Config, pattern: str | None) -> None:
     for source, place in given:
         check_pattern(source, place)
     gone = change(config, "purge", [source for source, _ in given], batch=MAX_PATTERNS)
-    sys.stdout.writelines(f"{key} purged\n" for key in sorted(chain.from_iterable(gone)))
+    keys = sorted(chain.from_iterable(gone))
+    sys.stdout.writelines(f"{key} purged\n" for key in keys)
+    if not keys:
+        _say_no_match(
+            "nothing was purged", "see the keys with --dump; `ballastctl forget HOST` forgets a host"
+        )

@@ -13,6 +13,7 @@ from datetime import date, datetime, timedelta
 
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
+from ballast.common.order import natural_key
 from ballast.common.text import MIB, decode_text
 
 DAYS = 7
@@ -89,7 +90,7 @@ class Stats:
         return "\n".join(self._table(name, labels.get(name, printable)) for name in TABLES)
 
     def _table(self, name: str, label: Callable[[str], str]) -> str:
-        counts = sorted(self.counts[name].items(), key=lambda item: (-sum(item[1]), item[0]))
+        counts = sorted(self.counts[name].items(), key=lambda item: (-sum(item[1]), natural_key(item[0])))
         totals = [sum(row[column] for _, row in counts) for column in range(DAYS)]
         named = [*((label(key), row) for key, row in counts), ("total", totals)]
         rows = [[name, *(f"{day:%m-%d}" for day in self.days), "total"]]

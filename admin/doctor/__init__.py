@@ -1,0 +1,1 @@
+"""ballastctl doctor: follows a login from end to end."""

@@ -1,0 +1,94 @@
+"""ballastctl why: a user's picks, with the values that the best hosts had then."""
+
+from __future__ import annotations
+
+import argparse
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from ballast.admin import record, tables
+from ballast.common import cli, times, values
+from ballast.common.config import Config
+from ballast.common.names import printable
+
+Json = dict[str, Any]
+
+SHOWN_PICKS, JSON_PICKS, MAX_PICKS = 5, 100, 100_000
+
+_REASONS = {
+    "best": "It had the lowest value",
+    "last": "It was the user's last host",
+    "sticky": "The user was within a sticky window there",
+    "detached": "The user had detached work there",
+    "last_resort": "It was a last resort: no host had a nonnegative value",
+    "degraded": "It was degraded, but no host was up",
+    "no_host": "No host could take the login",
+    "cannot_answer": "The server knew of no host, so the client was left to find one",
+    "no_policy": "The alias had no policy",
+    "reached": "The client said that the login went there after all",
+    "gave_up": "The client gave up",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("user", metavar="USER", help="a name or a uid")
+    parser.add_argument(
+        "--at", metavar="TIME", type=cli.flag_type(times.end_of), help=f"picks up to then: {times.FORMS}"
+    )
+    parser.add_argument("--host", metavar="HOST", help="only picks of this host")
+    parser.add_argument(
+        "-n",
+        "--limit",
+        metavar="N",
+        type=cli.flag_type(values.whole(1, MAX_PICKS)),
+        help=f"how many picks (default: {SHOWN_PICKS}, or {JSON_PICKS} in JSON)",
+    )
+    cli.add_config_flag(parser)
+    cli.add_json_flag(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    limit = args.limit or (JSON_PICKS if args.json else SHOWN_PICKS)
+    answer = record.search(Config.load(args.config), "picks", limit, args.user, until=args.at, host=args.host)
+    if args.json:
+        cli.print_json(answer)
+        return 0
+    if not answer["picks"]:
+        where = f" on {args.host}" if args.host else ""
+        when = f" up to {times.show(args.at - 0.001)}" if args.at else ""
+        print(printable(f"No pick is recorded for {args.user}{where}{when}."))
+    else:
+        print("\n\n".join("\n".join(_lines(pick, len(answer["servers"]) > 1)) for pick in answer["picks"]))
+    tables.print_notes(answer["lacking"])
+    return 0
+
+
+def _lines(pick: Json, name_the_server: bool) -> Iterator[str]:
+    query = " ".join([pick["alias"] + ("-last" if pick["last"] else ""), *pick["args"]])
+    source = f" from {pick['client_ip']}" if pick["client_ip"] else ""
+    yield printable(
+        f"{times.show(pick['time'])}  {pick['user']}{source}: {query} -> {pick['host'] or 'no host'}"
+    )
+    said = [_reason(pick)]
+    if pick["failed"]:
+        said.append(f"The client had failed to reach {', '.join(pick['failed'])}")
+    if pick["notice"]:
+        said.append(f"The user was told: {pick['notice']}")
+    if name_the_server:
+        said.append(f"The server was {pick['server']}")
+    yield from textwrap.wrap(
+        printable(". ".join(said) + "."), 80, initial_indent="  ", subsequent_indent="  "
+    )
+    width = max((len(leader["host"]) for leader in pick["hosts"]), default=0)
+    for leader in pick["hosts"]:
+        mark = "*" if leader["host"] == pick["host"] else " "
+        remark = "  ruled out" if (leader["value"] or 0) < 0 else ""
+        yield f"  {mark} {leader['host']:<{width}}  {cli.figure(leader['value']):>9}{remark}"
+
+
+def _reason(pick: Json) -> str:
+    best = [leader["value"] for leader in pick["hosts"][:2]]
+    if pick["outcome"] == "best" and len(best) == 2 and best[0] == best[1]:
+        return "It was drawn from the hosts that shared the lowest value"
+    return _REASONS.get(pick["outcome"], str(pick["outcome"]))
