@@ -6,6 +6,7 @@ import contextlib
 import os
 import re
 import stat
+import subprocess
 import sys
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
@@ -14,6 +15,7 @@ from ballast.agent.sources.processes import ProcessTable, others_are_hidden
 from ballast.agent.sources.procfs import read
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
+from ballast.common.report import NO_SSHD, SHUTTING_DOWN
 from ballast.common.sessions import SSH_SERVERS
 from ballast.common.text import decode_text
 
@@ -23,6 +25,8 @@ MAX_REASON = 200
 SYSTEMD_RUNNING = "/run/systemd/system"
 ENABLED_UNITS = "/etc/systemd/system/multi-user.target.wants"
 SSH_UNITS = ("ssh.service", "sshd.service", "dropbear.service")
+SHUTDOWN_NOLOGIN = "/run/nologin"  # systemd writes it on the way down
+INIT_TIMEOUT = 2.0
 
 _LISTENING = re.compile(rb"(?m)^ *\d+: ([0-9A-F]{8}|[0-9A-F]{32}):([0-9A-F]{4}) \S+ 0A ")
 
@@ -39,6 +43,13 @@ class Health:
                 return reason
         return self._sshd_reason(host)
 
+    def last_word(self, is_going_down: bool) -> str:
+        """Why the host is out as its agent stops. That nobody is watching is no reason."""
+        for path in self._options.out_files:
+            if not (is_going_down and path == SHUTDOWN_NOLOGIN) and (reason := _file_reason(path, [])):
+                return reason
+        return SHUTTING_DOWN if is_going_down else ""
+
     def _sshd_reason(self, host: str) -> str:
         options = self._options
         tables = read(f"{options.proc}/net/tcp") + read(f"{options.proc}/net/tcp6") if options.sshd else b""
@@ -52,7 +63,20 @@ class Health:
             self._has_listened, out = True, False
         else:
             out = self._has_listened or (not bound and _service_has_stopped(options.proc))
-        return f"sshd is not listening on {address + ' ' if address else ''}port {port}" if out else ""
+        return f"{NO_SSHD} on {address + ' ' if address else ''}port {port}" if out else ""
+
+
+def is_shutting_down() -> bool:
+    """By systemd's word, or else by the run level."""
+    for command, going_down in (
+        (["systemctl", "is-system-running"], [b"stopping"]),
+        (["runlevel"], [b"0", b"6"]),
+    ):
+        with contextlib.suppress(OSError, IndexError, subprocess.TimeoutExpired):
+            answer = subprocess.run(command, capture_output=True, timeout=INIT_TIMEOUT, check=False).stdout
+            if answer.split()[-1] in going_down:
+                return True
+    return False
 
 
 def parse_listeners(data: bytes) -> list[tuple[Address, int]]:
@@ -78,12 +102,15 @@ def _reaches(bound: list[Address], host: str | None) -> bool:
 def _service_has_stopped(proc: str) -> bool:
     """True if systemd is meant to run an SSH server here, and none is waiting on any port."""
     enabled = any(os.path.lexists(f"{ENABLED_UNITS}/{unit}") for unit in SSH_UNITS)
-    if not enabled or not os.path.isdir(SYSTEMD_RUNNING) or others_are_hidden(proc):
+    try:
+        if not enabled or not os.path.isdir(SYSTEMD_RUNNING) or others_are_hidden(proc):
+            return False
+        table = ProcessTable(proc)
+        if 1 not in table.by_pid or table.by_pid[1].name != b"systemd":
+            return False  # these processes are not the ones that the unit files describe
+        titles = [table.title(process) for process in table.by_pid.values() if process.name in SSH_SERVERS]
+    except OSError:
         return False
-    table = ProcessTable(proc)
-    if 1 not in table.by_pid or table.by_pid[1].name != b"systemd":
-        return False  # these processes are not the ones that the unit files describe
-    titles = [table.title(process) for process in table.by_pid.values() if process.name in SSH_SERVERS]
     # A connection's title is "sshd: NAME...". Before OpenSSH 8.2, the listener's is just its command line.
     return not any(b"[listener]" in title or b": " not in title for title in titles)
 

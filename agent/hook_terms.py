@@ -4,31 +4,54 @@ from __future__ import annotations
 
 import re
 
-from ballast.common.errors import Diagnostic, Place
+from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import is_term
 from ballast.common.report import MAX_NUMBER, MAX_TERMS, MAX_TEXT, Report
 from ballast.common.settings import agent
 
 MAX_WARNINGS = 5  # for each hook, so that a wrong program cannot flood the log
 
+_HINT = 'print "term value" lines'
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def apply_hook(report: Report, output: str, setting: str) -> list[Diagnostic]:
     """Changes `report`, and returns a warning for the lines that it skipped."""
-    warnings = []
+    return [
+        Diagnostic("warning", f"line skipped: {cause}", _HINT, Place(f"output of {setting}", number))
+        for number, cause in _apply(report, output)[1][:MAX_WARNINGS]
+    ]
+
+
+def refuse_rubbish(output: str, last_sound: str) -> None:
+    """Raises if there are only bad lines, or if new ones stand where the last sound output had a term."""
+    terms, skipped = _apply(Report("", [], 0), output)
+    if skipped:
+        old_terms, old_skipped = _apply(Report("", [], 0), last_sound)
+        old_causes = {cause for _, cause in old_skipped}
+        causes = [cause for _, cause in skipped if not terms or cause not in old_causes]
+        if causes and (not terms or old_terms - terms):
+            raise BallastError(f"its output is not terms: {causes[0]}", _HINT)
+
+
+def lasting_lines(output: str) -> str:
+    """What can be reported again. A counter or a clock that stood still would make the host look idle."""
+    return "\n".join(line for line in output.split("\n") if not re.match(r"\s*(d_|(up)?time\s)", line))
+
+
+def _apply(report: Report, output: str) -> tuple[set[str], list[tuple[int, str]]]:
+    """The terms that were set, and the number and fault of each other line."""
+    terms, skipped = set(), []
     for number, line in enumerate(output.split("\n"), 1):
         words = line.strip().split(None, 1)
         if not words or words[0].startswith("#"):
             continue
         try:
             _set_term(report, words[0], words[1] if len(words) > 1 else "")
+            terms.add(words[0])
         except ValueError as error:
-            place = Place(f"output of {setting}", number)
-            warnings.append(
-                Diagnostic("warning", f"line skipped: {error}", 'print "term value" lines', place)
-            )
-    return warnings[:MAX_WARNINGS]
+            skipped.append((number, str(error)))
+    return terms, skipped
 
 
 def _set_term(report: Report, term: str, text: str) -> None:

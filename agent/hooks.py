@@ -1,4 +1,4 @@
-"""Runs a site's hook within limits of time and output. A broken hook costs only its own terms."""
+"""Runs a site's hook within limits of time and output."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import signal
 import subprocess
 import time
 
+from ballast.agent.stuck import Stuck, group_members, note_stuck, refuse_if_stuck
 from ballast.common import systemd
-from ballast.common.errors import BallastError, Diagnostic, Place
+from ballast.common.errors import BallastError
 from ballast.common.text import decode_text
 
 MAX_OUTPUT = 64 << 10  # room for every term that a report can hold
@@ -20,21 +21,18 @@ POLL = 0.05  # how soon an exit is noticed while a background child holds the pi
 
 
 def run_hook(
-    setting: str, command: str, timeout: float, warnings: list[Diagnostic], cancel: int | None = None
-) -> str | None:
-    """What the hook printed, or None and a warning. It is killed if `cancel` turns readable."""
+    setting: str, command: str, timeout: float, stuck: Stuck, cancel: int | None = None, quiet: bool = False
+) -> str:
+    """What the hook printed, unless `quiet`. Raises BallastError. It is killed if `cancel` turns readable."""
+    refuse_if_stuck(stuck, setting)
+    hook = _start(command)
     try:
-        with contextlib.ExitStack() as cleanup:
-            hook = _start(command)
-            cleanup.callback(_end, hook)
-            output, complaint = _read_until_exit(hook, timeout, cancel)
-        if hook.returncode:
-            raise _failure(hook.returncode, complaint)
-        return decode_text(output, setting)
-    except BallastError as error:
-        message = f"{error.message}; its terms are left out"
-        warnings.append(Diagnostic("warning", message, error.hint, Place(command, label=setting)))
-        return None
+        output, complaint = _read_until_exit(hook, timeout, cancel, quiet)
+    finally:
+        note_stuck(stuck, setting, _end(hook))
+    if hook.returncode:
+        raise _failure(hook.returncode, complaint or (output if quiet else b""))
+    return "" if quiet else decode_text(output, setting)
 
 
 def hook_program(command: str) -> str:
@@ -72,7 +70,7 @@ def _spawn(*argv: str) -> subprocess.Popen[bytes]:
 
 
 def _read_until_exit(
-    hook: subprocess.Popen[bytes], timeout: float, cancel: int | None
+    hook: subprocess.Popen[bytes], timeout: float, cancel: int | None, quiet: bool
 ) -> tuple[bytes, bytes]:
     assert hook.stdout and hook.stderr
     deadline = time.monotonic() + timeout
@@ -93,22 +91,25 @@ def _read_until_exit(
             if not (data := os.read(pipe, MAX_OUTPUT)):
                 pipes.remove(pipe)
             elif pipe == hook.stdout.fileno():
-                output += data
+                output = (output + data)[-MAX_COMPLAINT:] if quiet else output + data
             else:
                 complaint = (complaint + data)[-MAX_COMPLAINT:]
         if len(output) > MAX_OUTPUT:
             raise BallastError(f"it printed more than {MAX_OUTPUT >> 10} KiB", "print one line for each term")
 
 
-def _end(hook: subprocess.Popen[bytes]) -> None:
+def _end(hook: subprocess.Popen[bytes]) -> list[int]:
+    """Kills a hook that still runs, and returns the pids that are left of it."""
     assert hook.stdout and hook.stderr
     hook.stdout.close()
     hook.stderr.close()
-    if hook.returncode is None:
-        # One that is stuck on a dead file server outlives even SIGKILL; subprocess reaps it later.
-        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-            os.killpg(hook.pid, signal.SIGKILL)
-            hook.wait(1)
+    if hook.returncode is not None:
+        return []
+    # One that is stuck on a dead file server outlives even SIGKILL; subprocess reaps it later.
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        os.killpg(hook.pid, signal.SIGKILL)
+        hook.wait(1)
+    return group_members(hook.pid)
 
 
 def _failure(status: int, complaint: bytes) -> BallastError:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import random
 import time
 
+from ballast.agent.helper import Helper
 from ballast.agent.options import Delivery, Sampling
 from ballast.agent.printed import format_report, parse_reports
-from ballast.agent.privileged import Key, gather
+from ballast.agent.privileged import Key
 from ballast.agent.sampler import Sampler
 from ballast.agent.send import deliver
+from ballast.agent.state import StateFile
 from ballast.common import VERSION, values
 from ballast.common.cli import flag_type, print_diagnostics
 from ballast.common.config import DEFAULT_PATH, Config
@@ -76,12 +79,15 @@ def _run(args: argparse.Namespace) -> int:
         return 0
     key = Key(delivery.key_file if delivery else None)
     time.sleep(wait)
-    found = gather(options, key)
-    become(identity)
+    kept = StateFile(options)
+    with contextlib.closing(Helper(options, key, kept.state.stuck)) as helper:
+        become(identity)
+        found = helper.gather()
     try:
-        report = Sampler(options).sample(found, found.warnings)
+        report = Sampler(options, kept.state).sample(found, found.warnings)
     finally:
-        print_diagnostics(found.warnings)
+        kept.save()
+        print_diagnostics(found.warnings + kept.warnings)
     if delivery is None:
         print(format_report(report))
         return 0

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import socket
-import threading
 from ipaddress import ip_address
 
 import psutil
 
+from ballast.agent.background import Background
 from ballast.agent.options import Sampling
 from ballast.agent.sources.devices import physical_interfaces
 from ballast.agent.sources.procfs import read
+from ballast.agent.state import Resolved, State
 from ballast.common.errors import Diagnostic
 from ballast.common.names import is_host
 from ballast.common.report import MAX_ADDRESSES
@@ -21,31 +22,13 @@ PRIVATE_BRIDGES = ("docker", "br-", "veth", "virbr", "lxcbr", "lxdbr", "cni", "p
 UNFIT_IPV6 = 0x01 | 0x08 | 0x20 | 0x40  # temporary, duplicate, deprecated, tentative
 
 
-class Lookup(threading.Thread):
-    """Asks the resolver about our own name, in the background."""
-
-    def __init__(self, short_name: str) -> None:
-        super().__init__(daemon=True)
-        self.short_name = self.full_name = short_name
-        self.addresses: list[str] = []
-
-    def run(self) -> None:
-        with contextlib.suppress(OSError, UnicodeError):
-            found = socket.getaddrinfo(
-                self.short_name, None, type=socket.SOCK_STREAM, flags=socket.AI_CANONNAME
-            )
-            # A hosts file often gives "localhost", which every host would then share.
-            if found[0][3].lower().startswith(self.short_name.lower() + ".") and is_host(found[0][3]):
-                self.full_name = found[0][3]
-            self.addresses = [str(entry[4][0]) for entry in found]
-
-
 class Naming:
-    """Keeps the resolver's first answer, so that a later outage cannot rename the host."""
+    """Keeps the resolver's answer, across restarts too, so that an outage cannot rename the host."""
 
-    def __init__(self, options: Sampling) -> None:
-        self._options = options
-        self._lookup: Lookup | None = None
+    def __init__(self, options: Sampling, state: State) -> None:
+        self._options, self._state = options, state
+        self._resolver: Background[None] = Background()
+        self._answered = ""  # the name that the resolver has told this process about
 
     def find(self, warnings: list[Diagnostic]) -> tuple[str, list[str]]:
         """The host's name, and its addresses with the best first."""
@@ -60,16 +43,28 @@ class Naming:
             warnings.append(Diagnostic("warning", "this host has no address but loopback", "set host_name"))
         return (addresses or ["127.0.0.1"])[0], addresses
 
-    def _look_up(self, warnings: list[Diagnostic]) -> Lookup:
-        name, lookup = socket.gethostname(), self._lookup
-        if lookup is None or lookup.short_name != name or not (lookup.is_alive() or lookup.addresses):
-            lookup = self._lookup = Lookup(name)
-            lookup.start()
-            lookup.join(LOOKUP_TIMEOUT)
-        if lookup.is_alive() and "." not in name:
+    def _look_up(self, warnings: list[Diagnostic]) -> Resolved:
+        name = socket.gethostname()
+        if name != self._answered:
+            self._resolver.within(LOOKUP_TIMEOUT, lambda: self._resolve(name))
+        if (resolved := self._state.resolved) and resolved.short_name == name:
+            return resolved
+        if self._resolver.is_busy and "." not in name:
             message = f'the resolver is slow to give the full name of "{name}", so it is reported as that'
             warnings.append(Diagnostic("warning", message, "set host_name, or add the name to /etc/hosts"))
-        return lookup
+        return Resolved(name, name)
+
+    def _resolve(self, name: str) -> None:
+        with contextlib.suppress(OSError, UnicodeError):
+            found = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM, flags=socket.AI_CANONNAME)
+            canonical, known = found[0][3], self._state.resolved
+            # A hosts file often gives "localhost", which every host would then share. And with DNS down, a
+            # fallback such as nss-myhostname gives the short name.
+            is_full = canonical.lower().startswith(name.lower() + ".") and is_host(canonical)
+            if is_full or not known or known.short_name != name or known.full_name == name:
+                addresses = [str(entry[4][0]) for entry in found]
+                self._state.resolved = Resolved(name, canonical if is_full else name, addresses)
+            self._answered = name
 
 
 def usable_addresses(proc: str, sys: str, preferred: list[str]) -> list[str]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
+from ballast.agent.sources.machine import machine_id
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.settings import DATA_TIMEOUT, KEY_FILE, USER_LOAD, agent, servers
 from ballast.common.settings.client import RELAY_PORT
 
 SHORTEST_HOOK_TIMEOUT = 2.0  # a busy host can take this long to start an interpreter
+SHORTEST_SCAN_TIMEOUT = 5.0  # 5,000 processes take about 0.1 s on a host that is well
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,13 @@ class Sampling:
     root_hook: str | None
     load_hook: str | None
     hook_timeout: float
+    scan_timeout: float
+    check_paths: dict[str, bool]  # -> whether it should be writable
+    check_command: str | None
+    check_timeout: float
+    machine: str
+    state_dir: str
+    state_expected: bool  # an ordinary user cannot write the default state_dir, and need not be told
     out_files: list[str]
     sshd: tuple[str | None, int] | None  # where it should listen; None to watch nothing
     sshd_expected: bool  # whether the settings themselves say that this host runs one
@@ -80,6 +89,13 @@ class Sampling:
             root_hook=root_hook,
             load_hook=load_hook,
             hook_timeout=hook_timeout,
+            scan_timeout=max(2 * hook_timeout, SHORTEST_SCAN_TIMEOUT),
+            check_paths=config.find(agent.CHECK_PATHS) or {},
+            check_command=config.find(agent.CHECK_COMMAND),
+            check_timeout=config.get(agent.HOOK_TIMEOUT),
+            machine=machine_id(proc, config.get(agent.SYS_ROOT), config.path),
+            state_dir=config.get(agent.STATE_DIR),
+            state_expected=os.geteuid() == 0 or bool(config.entry(agent.STATE_DIR)),
             out_files=([out_file] if out_file else []) + config.get(agent.NOLOGIN_FILES),
             sshd=None if isinstance(watched, str) else watched,
             sshd_expected=not isinstance(sshd, str),

@@ -29,6 +29,7 @@ _HINT = "give it the output of: ballast-agent --stdout"
 
 def format_report(report: Report) -> str:
     fields = report_fields(report)
+    fields.pop("key", None)  # a server fills it in
     for name, columns in _ROWS.items():
         if fields[name] is not None:
             fields[name] = [dict(zip(columns, row, strict=True)) for row in fields[name]]

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import os
+import select
+import time
 from dataclasses import dataclass, field
 
+from ballast.agent.background import Background
 from ballast.agent.hooks import hook_program, run_hook
 from ballast.agent.options import Sampling
-from ballast.agent.sources.processes import ProcessTable, others_are_hidden
-from ballast.agent.sources.procfs import read
-from ballast.agent.sources.sessions import Rows, find_sessions
-from ballast.agent.sources.system import parse_uptime
+from ballast.agent.sources.processes import others_are_hidden
+from ballast.agent.sources.sessions import Scan, Scanner
+from ballast.agent.stuck import Stuck, refuse_if_stuck
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.keys import exposure_warnings, key_warnings, read_key
+
+PAUSE = 0.25  # how soon a stuck scan is given up when the agent stops
 
 
 @dataclass
 class Findings:
-    sessions: Rows | None = None
-    detached: Rows = field(default_factory=list)
-    root_hook_output: str | None = ""  # None if the hook failed
+    scan: Scan | None = None
+    root_hook_output: str = ""
+    stuck_hook: list[tuple[int, int]] = field(default_factory=list)
+    faults: dict[str, BallastError] = field(default_factory=dict)
     key: bytes | None = None
     warnings: list[Diagnostic] = field(default_factory=list)
 
@@ -53,22 +58,57 @@ class Key:
         return key
 
 
-def gather(options: Sampling, key: Key, cancel: int | None = None) -> Findings:
-    found = Findings()
+class ProcessScan:
+    """Scans on a thread, because reading /proc blocks on a process that is stuck in the kernel."""
+
+    def __init__(self, options: Sampling) -> None:
+        self._options = options
+        self._scanner = Scanner(options.proc, options.sys, options.uid_min)
+        self._runner: Background[Scan] = Background()
+
+    def run(self, cancel: int | None) -> Scan:
+        deadline = time.monotonic() + self._options.scan_timeout
+        if self._runner.start(self._scan):
+            while time.monotonic() < deadline and not (cancel and select.select([cancel], [], [], 0)[0]):
+                if scan := self._runner.wait(PAUSE):
+                    return scan
+        raise BallastError("reading the processes is stuck", "look for processes in state D")
+
+    def _scan(self) -> Scan:
+        try:
+            if others_are_hidden(self._options.proc):
+                hint = "start the agent as root, or in the mount's gid= group, and without ProtectProc="
+                raise BallastError("hidepid hides other users' processes", hint)
+            return self._scanner.scan()
+        except OSError as error:
+            raise BallastError(f"cannot read {error.filename}: {error.strerror}") from None
+
+
+def gather(
+    options: Sampling,
+    key: Key,
+    scan: ProcessScan | None = None,
+    stuck: Stuck | None = None,
+    cancel: int | None = None,
+) -> Findings:
+    """`scan` and `stuck` are what a caller keeps from one sample to the next."""
+    found, stuck = Findings(), {} if stuck is None else stuck
     found.key = key.refresh(found.warnings)
     if options.root_hook:
         found.warnings += root_hook_warnings(hook_program(options.root_hook))
-        found.root_hook_output = run_hook(
-            "root_hook", options.root_hook, options.hook_timeout, found.warnings, cancel
-        )
-    if options.user_load and others_are_hidden(options.proc):
-        message = "hidepid hides other users' processes, so sessions are reported as unknown"
-        hint = "start the agent as root, or in the mount's gid= group, and without ProtectProc="
-        found.warnings.append(Diagnostic("warning", message, hint, Place(options.proc)))
-    elif options.user_load:
-        table = ProcessTable(options.proc)
-        uptime = parse_uptime(read(f"{options.proc}/uptime")).get("uptime", 0)
-        found.sessions, found.detached = find_sessions(table, uptime, options.uid_min)
+        try:
+            found.root_hook_output = run_hook(
+                "root_hook", options.root_hook, options.hook_timeout, stuck, cancel
+            )
+        except BallastError as error:
+            found.faults["root_hook"] = error
+        found.stuck_hook = stuck.get("root_hook", [])
+    if options.user_load:
+        try:
+            refuse_if_stuck(stuck, "scan")
+            found.scan = (scan or ProcessScan(options)).run(cancel)
+        except BallastError as error:
+            found.faults["scan"] = error
     return found
 
 

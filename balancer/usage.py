@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from operator import add, sub
 
-import msgpack
+from msgspec import msgpack
 
 from ballast.balancer.history import UNTRACKED, History, with_session
 from ballast.balancer.model import EndedSession, Host
@@ -58,7 +58,6 @@ class Usage:
         self._table = table
         self._user_rows = history.user_rows
         self._known: dict[int, _Known] = {}  # by the host's row
-        self._pack = msgpack.Packer().pack
 
     def take(
         self, host: Host, report: Report, ended: Iterable[EndedSession] = (), rebooted: bool = False
@@ -74,17 +73,23 @@ class Usage:
             if known is not None:
                 self._known[host.row] = _Known(known.uptime, known.credits)
             return []
-        self._known[host.row] = _Known(int(report.uptime), report.credits, self._pack(report.usage))
+        latest = self._known[host.row] = _Known(
+            int(report.uptime), report.credits, msgpack.encode(report.usage)
+        )
         if known is None or report.credits == known.credits:
             return []
         listed = {row[0]: row[2:-1] for row in known.credits}
         just_ended = {session.id: session.figures for session in ended if session.boot == report.boot}
-        credits = []
+        credits, latest.credits = [], []
         for row in report.credits:
             number, uid, figures, since = row[0], row[1], row[2:-1], row[-1]
             counted = listed.get(number) or just_ended.get(number)
-            if figures != counted and (counted or since >= known.uptime):
-                credits.append(Credit(EndedSession(host.name, report.boot, number, uid, figures), counted))
+            if figures == counted or (counted is None and since < known.uptime):
+                latest.credits.append(row)
+                continue
+            figures = tuple(map(max, figures, counted or figures))  # a run by hand can be ahead of the agent
+            latest.credits.append((number, uid, *figures, since))
+            credits.append(Credit(EndedSession(host.name, report.boot, number, uid, figures), counted))
         return credits
 
     def forget(self, host: Host) -> None:
@@ -100,7 +105,7 @@ class Usage:
                 use.cpus = (use.cpus or 0) + cpu / JIFFIES / max(time, 1)
                 use.memory = (use.memory or 0) + ram * PAGE_BYTES
         if (known := self._known.get(host.row)) and known.usage:
-            for uid, _, millicpus, memory in msgpack.unpackb(known.usage):
+            for uid, _, millicpus, memory in msgpack.decode(known.usage):
                 if uid in users:
                     users[uid].cpus, users[uid].memory, users[uid].whole = millicpus / 1000, memory, True
         return users

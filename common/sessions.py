@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from ballast.common.report import MAX_SESSIONS, MAX_UID
+from ballast.common.report import MAX_SESSIONS
 
 PID_BITS = 22  # the kernel's PID_MAX_LIMIT
 DROPBEAR = b"dropbear"
 SSH_SERVERS = frozenset((b"sshd", b"sshd-session", b"hpnsshd", b"hpnsshd-session", DROPBEAR))
-# What a login leaves behind unasked. Nobody returns to a host for these.
-LEFTOVERS = (b"(sd-pam)", b"sd-pam", b"dbus-", b"ssh-agent", b"gpg-agent", b"dirmngr")
+# How the names begin of what a login leaves behind unasked. Nobody returns to a host for these.
+LEFTOVERS = (
+    *(b"(sd-pam)", b"sd-pam", b"dbus-", b"dconf-service", b"at-spi", b"gvfs", b"xdg-", b"gconfd"),
+    *(b"ssh-agent", b"ssh-pkcs11-", b"gpg-agent", b"dirmngr", b"keyboxd", b"scdaemon", b"gnome-keyring"),
+    *(b"krenew", b"k5start", b"git-credential", b"pulseaudio", b"pipewire", b"wireplumber"),
+    *(b"catatonit", b"podman pause", b"gitstatusd"),
+)
 MULTIPLEXERS = (b"tmux", b"screen", b"SCREEN", b"zellij")
 FIRST_USER = 1000  # UID_MIN, as distributions set it
 NOBODY = 65534
@@ -32,10 +38,11 @@ P = TypeVar("P", bound=Member)
 
 class Division(NamedTuple, Generic[P]):
     sessions: list[tuple[int, list[P]]]  # each one's uid and processes, its server first
-    work: dict[int, list[P]]  # by uid, outside any session
+    work: dict[int, list[list[P]]]  # by uid, each tree of detached processes, its head first
+    counts: Counter[int]  # by uid, the processes in those trees, without leftovers
 
     def detached(self) -> list[Sequence[int]]:
-        return [[uid, len(self.work[uid])] for uid in sorted(self.work)[:MAX_SESSIONS]]
+        return [[uid, self.counts[uid]] for uid in sorted(self.counts)[:MAX_SESSIONS]]
 
 
 def session_id(start: int, pid: int) -> int:
@@ -57,6 +64,13 @@ class ProcessTree(Generic[P]):
     def title(self, process: P) -> bytes:
         return b""
 
+    def is_leftover(self, process: P) -> bool:
+        return process.name.startswith(LEFTOVERS) or process.name in SSH_SERVERS
+
+    def is_job(self, service: P) -> bool:
+        """Whether something that `systemd --user` runs is the user's own work."""
+        return service.name.startswith(MULTIPLEXERS)
+
     def children(self, process: P) -> list[P]:
         return self._children.get(process.pid, [])
 
@@ -68,22 +82,38 @@ class ProcessTree(Generic[P]):
         return members
 
     def divide(self, uid_min: int) -> Division[P]:
-        """It walks down from the processes without a parent, so a loop among parents is never entered."""
-        found: Division[P] = Division([], {})
-        waiting = [(each, False) for each in self.by_pid.values() if each.parent not in self.by_pid]
+        """All below a session or a piece of work belongs to its user, so sudo and su change nothing.
+
+        It walks down from the processes without a parent, so a loop among parents is never entered.
+        """
+        found: Division[P] = Division([], {}, Counter())
+        # Each with the user whose process is above it, the tree of work that it is in, and whether it is a service.
+        waiting: list[tuple[P, int, list[P] | None, bool]] = [
+            (each, 0, None, False) for each in self.by_pid.values() if each.parent not in self.by_pid
+        ]
         while waiting:
-            process, is_service = waiting.pop()
-            name = process.name
-            if name in SSH_SERVERS and (uid := self._session_owner(process)):
+            process, owner, tree, is_service = waiting.pop()
+            if process.name in SSH_SERVERS and (uid := self._session_owner(process)):
                 found.sessions.append((uid, self.family(process)))
                 continue
-            uid = self.uid(process)
-            if name == b"systemd" or name.startswith(MULTIPLEXERS):
-                is_service = name == b"systemd" and uid != 0
-            is_ordinary = uid_min <= uid <= MAX_UID and uid != NOBODY and uid not in DYNAMIC_USERS
-            if is_ordinary and not (is_service or name.startswith(LEFTOVERS) or name in SSH_SERVERS):
-                found.work.setdefault(uid, []).append(process)
-            waiting += [(child, is_service) for child in self.children(process)]
+            if (
+                not owner
+                and (uid := self.uid(process)) >= uid_min
+                and uid != NOBODY
+                and uid not in DYNAMIC_USERS
+            ):
+                owner = uid
+            if owner and not self.is_leftover(process):
+                if tree is None and process.name == b"systemd":
+                    is_service = True
+                elif tree is None and (not is_service or self.is_job(process)):
+                    found.work.setdefault(owner, []).append(tree := [])
+                if tree is not None:
+                    found.counts[owner] += 1
+            if tree is not None:
+                tree.append(process)
+            if children := self.children(process):
+                waiting += [(child, owner, tree, is_service) for child in children]
         del found.sessions[MAX_SESSIONS:]
         return found
 

@@ -5,23 +5,30 @@ A profile rules out psutil here: it builds an object for each process and decode
 
 from __future__ import annotations
 
-import contextlib
+import os
 import re
 
-from ballast.agent.sources.procfs import names_in, read, read_start
+from ballast.agent.sources.procfs import read, read_start
 from ballast.common.report import MAX_UID
 from ballast.common.sessions import ProcessTree
 
 KERNEL_THREAD = 0x00200000  # PF_KTHREAD, in the flags of stat
+FORKED_ONLY = 0x00000040  # PF_FORKNOEXEC
+
+Io = tuple[int, int, int, int]  # bytes read, bytes written, reads and writes
 
 _UID = re.compile(rb"\nUid:\s*(\d{1,10})\s")
 _IO = re.compile(rb"rchar:\s*(\d{1,20})\s+wchar:\s*(\d{1,20})\s+syscr:\s*(\d{1,20})\s+syscw:\s*(\d{1,20})")
+_JOB = re.compile(rb"/(?:run|libpod)-[^/\n]+\.(?:service|scope)")  # systemd-run's units, and podman's
 
 
 class Process:
-    """One stat file. `cpu` is in jiffies and includes the children that it has waited for."""
+    """One stat file. `cpu` is in jiffies and includes the children that it has waited for. `ram` is in pages."""
 
-    __slots__ = ("cpu", "in_kernel", "mem", "name", "parent", "pid", "ram", "start", "zombie")
+    __slots__ = (
+        *("cpu", "flags", "mem", "name", "parent", "pid", "ram", "start", "stat", "zombie"),
+        *("file_pages", "forked_pages", "io"),  # from other files; kept for as long as stat does not change
+    )
 
     def __init__(self, pid: int, stat: bytes) -> None:
         """Raises ValueError or IndexError unless `stat` is whole."""
@@ -29,26 +36,58 @@ class Process:
         end = stat.rindex(b")")
         fields = stat[end + 1 :].split(None, 22)
         self.pid = pid
+        self.stat = stat
         self.name = stat[stat.index(b"(") + 1 : end]
         self.zombie = fields[0] == b"Z"
         self.parent = int(fields[1])
-        self.in_kernel = bool(int(fields[6]) & KERNEL_THREAD)
+        self.flags = int(fields[6])
         self.cpu = int(fields[11]) + int(fields[12]) + int(fields[13]) + int(fields[14])
         self.start = int(fields[19])
         self.mem = int(fields[20])
         self.ram = int(fields[21])
+        self.file_pages: int | None = None
+        self.forked_pages: int | None = None
+        self.io: Io | None = None
+
+    def _field(self, number: int) -> int:
+        """One that is seldom needed, numbered as in proc(5)."""
+        fields = self.stat.rpartition(b")")[2].split()[number - 3 : number - 2]
+        return int(fields[0]) if fields and fields[0].isdigit() and len(fields[0]) <= 20 else 0
+
+    @property
+    def faults(self) -> int:
+        return self._field(10) + self._field(12)
+
+    @property
+    def threads(self) -> int:
+        return self._field(20)
+
+    @property
+    def stack(self) -> int:
+        """Where its stack starts, which a fork keeps and an exec draws afresh. 0 without permission."""
+        return self._field(28)
+
+
+def read_process(proc: str, pid: int, earlier: Process | None = None) -> Process | None:
+    stat = read_start(f"{proc}/{pid}/stat")
+    if earlier is not None and earlier.stat == stat:  # most processes sleep from one sample to the next
+        return earlier
+    try:
+        return Process(pid, stat)
+    except (ValueError, IndexError):
+        return None
 
 
 class ProcessTable(ProcessTree[Process]):
     """Every stat file, read at once. The dearer files are read only for the processes that need them."""
 
-    def __init__(self, proc: str) -> None:
+    def __init__(self, proc: str, earlier: ProcessTable | None = None) -> None:
+        """Raises OSError if the table cannot be read whole."""
         self.proc = proc
-        processes = []
-        for name in filter(str.isdecimal, names_in(proc)):
-            with contextlib.suppress(ValueError, IndexError):
-                processes.append(Process(int(name), read_start(f"{proc}/{name}/stat")))
-        super().__init__(process for process in processes if not process.in_kernel)
+        known = earlier.by_pid if earlier else {}
+        pids = map(int, filter(str.isdecimal, os.listdir(proc)))
+        processes = [read_process(proc, pid, known.get(pid)) for pid in pids]
+        super().__init__([each for each in processes if each and not each.flags & KERNEL_THREAD])
 
     def uid(self, process: Process) -> int:
         """The real uid, so that a setuid program stays its caller's."""
@@ -58,10 +97,17 @@ class ProcessTable(ProcessTree[Process]):
     def title(self, process: Process) -> bytes:
         return read_start(f"{self.proc}/{process.pid}/cmdline").replace(b"\0", b" ")
 
-    def io(self, process: Process) -> tuple[int, int, int, int]:
-        """Bytes read, bytes written, reads and writes, with ended children's. Zeros without permission."""
+    def is_leftover(self, process: Process) -> bool:
+        return process.zombie or super().is_leftover(process)
+
+    def is_job(self, service: Process) -> bool:
+        return super().is_job(service) or bool(_JOB.search(read_start(f"{self.proc}/{service.pid}/cgroup")))
+
+    def io(self, process: Process) -> Io:
+        """With ended children's. Zeros without permission."""
         match = _IO.match(read_start(f"{self.proc}/{process.pid}/io"))
-        return (int(match[1]), int(match[2]), int(match[3]), int(match[4])) if match else (0, 0, 0, 0)
+        process.io = (int(match[1]), int(match[2]), int(match[3]), int(match[4])) if match else (0, 0, 0, 0)
+        return process.io
 
 
 def others_are_hidden(proc: str) -> bool:

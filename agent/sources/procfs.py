@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import errno
 import os
 
 CHUNK = 1 << 16
 SMALL_FILE = 4096
+TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
+
+# These do not mean that a process has gone or is closed to us, so going on would leave out one that is there.
+_FAILURES = frozenset((errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.EISDIR))
 
 
 def read(path: str) -> bytes:
@@ -21,14 +26,14 @@ def read_start(path: str) -> bytes:
     """The first SMALL_FILE bytes, in three system calls: this runs several times for each process."""
     try:
         descriptor = os.open(path, os.O_RDONLY)
-    except OSError:
+        try:
+            return os.read(descriptor, SMALL_FILE)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in _FAILURES:
+            raise OSError(error.errno, error.strerror, path) from None
         return b""
-    try:
-        return os.read(descriptor, SMALL_FILE)
-    except OSError:
-        return b""
-    finally:
-        os.close(descriptor)
 
 
 def names_in(folder: str) -> list[str]:

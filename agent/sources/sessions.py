@@ -1,32 +1,106 @@
-"""Finds the SSH sessions in a process table, and what users have left running outside them."""
+"""Measures each user's SSH sessions, and what they have left running outside them."""
 
 from __future__ import annotations
 
-import os
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-from ballast.agent.sources.processes import Process, ProcessTable
+from ballast.agent.sources import memory
+from ballast.agent.sources.cgroups import SliceCpu, Slices
+from ballast.agent.sources.processes import Io, Process, ProcessTable
+from ballast.agent.sources.procfs import TICKS_PER_SECOND
+from ballast.agent.sources.system import seconds_up
+from ballast.common.report import PAGE_BYTES, SESSION_FIELDS
 from ballast.common.sessions import session_id
 
-TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
 LARGEST_FIGURE = 2**64 - 1
+RAM = SESSION_FIELDS.index("ram")
 
 Rows = list[Sequence[int]]
 
 
-def find_sessions(table: ProcessTable, uptime: float, uid_min: int) -> tuple[Rows, Rows]:
-    """A row of SESSION_FIELDS for each session, and (uid, count) for each user's detached processes."""
-    found = table.divide(uid_min)
-    return [_row(table, family, uid, uptime) for uid, family in found.sessions], found.detached()
+@dataclass(slots=True)
+class UserScan:
+    sessions: list[list[int]] = field(default_factory=list)  # rows of SESSION_FIELDS
+    work: list[list[int]] = field(default_factory=list)  # a like row for each tree of detached processes
+    memory: int = 0  # bytes, in all
+    slice_cpu: SliceCpu | None = None
 
 
-def _row(table: ProcessTable, family: list[Process], uid: int, uptime: float) -> Sequence[int]:
+@dataclass(slots=True)
+class Scan:
+    uptime: float
+    users: dict[int, UserScan]
+    detached: Rows = field(default_factory=list)
+    slices: set[int] = field(default_factory=set)  # the uids that have one, present or not
+
+    @property
+    def sessions(self) -> Rows:
+        return [row for user in self.users.values() for row in user.sessions]
+
+
+class Scanner:
+    def __init__(self, proc: str, sys: str, uid_min: int) -> None:
+        self._proc, self._cgroups, self._uid_min = proc, f"{sys}/fs/cgroup", uid_min
+        self._table: ProcessTable | None = None
+        self._sharing = memory.Sharing(proc)
+
+    def scan(self) -> Scan:
+        """Raises OSError if the processes cannot be read whole."""
+        uptime = seconds_up(self._proc)
+        table = self._table = ProcessTable(self._proc, self._table)
+        found, slices = table.divide(self._uid_min), Slices(self._cgroups)
+        sessions: dict[int, list[list[Process]]] = {uid: [] for uid in found.work}
+        for uid, family in found.sessions:
+            sessions.setdefault(uid, []).append(family)
+        self._sharing.budget = memory.MOST_MEASURED
+        users = {
+            uid: self._measure(table, uid, families, found.work.get(uid, []), slices, uptime)
+            for uid, families in sorted(sessions.items())
+        }
+        return Scan(uptime, users, found.detached(), slices.uids())
+
+    def _measure(
+        self,
+        table: ProcessTable,
+        uid: int,
+        sessions: list[list[Process]],
+        work: list[list[Process]],
+        slices: Slices,
+        uptime: float,
+    ) -> UserScan:
+        user, charged = UserScan(slice_cpu=slices.cpu(uid)), slices.memory(uid)
+        repeats: Counter[Process] = Counter()
+        if large := self._sharing.large([process for family in sessions + work for process in family]):
+            # With UsePAM no, a user can have a slice that does not hold their processes.
+            if charged is not None and charged < max(large.values()) * memory.PAGE_SIZE / 2:
+                charged = None
+            repeats = self._sharing.repeated(large, measure=charged is None)
+        for family in sessions:
+            user.sessions.append(_row(family, uid, uptime, list(map(table.io, family)), repeats))
+        for family in work:
+            ios = [process.io or table.io(process) for process in family]
+            user.work.append(_row(family, uid, uptime, ios, repeats))
+        rows = user.sessions + user.work
+        added_up = sum(row[RAM] for row in rows) * PAGE_BYTES
+        user.memory = min(charged or added_up, LARGEST_FIGURE)
+        if user.memory < added_up:
+            for row in rows:
+                row[RAM] = row[RAM] * user.memory // added_up
+        return user
+
+
+def _row(
+    family: list[Process], uid: int, uptime: float, ios: list[Io], repeats: Counter[Process]
+) -> list[int]:
     head = family[0]
-    read_bytes, write_bytes, reads, writes = map(sum, zip(*map(table.io, family), strict=True))
-    figures = (
-        sum(member.cpu for member in family),
-        sum(member.mem for member in family),
-        sum(member.ram for member in family),
+    read_bytes, write_bytes, reads, writes = map(sum, zip(*ios, strict=True))
+    repeated = sum(repeats[member] for member in family) * memory.PAGE_SIZE if repeats else 0
+    figures = [
+        sum([member.cpu for member in family]),
+        sum([member.mem for member in family]) - repeated,
+        (sum([member.ram for member in family]) * memory.PAGE_SIZE - repeated) // PAGE_BYTES,
         round(uptime) - head.start // TICKS_PER_SECOND,
         read_bytes + write_bytes,
         reads + writes,
@@ -34,9 +108,7 @@ def _row(table: ProcessTable, family: list[Process], uid: int, uptime: float) ->
         read_bytes,
         writes,
         write_bytes,
-    )
-    return [
-        session_id(head.start, head.pid),
-        uid,
-        *(max(0, min(figure, LARGEST_FIGURE)) for figure in figures),
     ]
+    if min(figures) < 0 or max(figures) > LARGEST_FIGURE:
+        figures = [max(0, min(figure, LARGEST_FIGURE)) for figure in figures]
+    return [session_id(head.start, head.pid), uid, *figures]

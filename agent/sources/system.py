@@ -6,6 +6,7 @@ psutil is not used here: it turns jiffies into seconds, and its /proc root is on
 from __future__ import annotations
 
 import re
+import time
 
 from ballast.agent.sources.procfs import counts, read
 
@@ -41,6 +42,12 @@ def system_terms(proc: str) -> Terms:
 
 def boot_id(proc: str) -> str:
     return read(f"{proc}/sys/kernel/random/boot_id")[:64].decode("ascii", "replace").strip()
+
+
+def seconds_up(proc: str) -> float:
+    """Servers order reports by it, so it must go on when its file cannot be read."""
+    terms = parse_uptime(read(f"{proc}/uptime"))
+    return terms["uptime"] if terms else round(time.clock_gettime(time.CLOCK_BOOTTIME), 2)
 
 
 def _first_counts(data: bytes) -> dict[bytes, int]:

@@ -7,6 +7,8 @@ from ballast.common.config import Setting
 from ballast.common.names import is_address, is_host
 from ballast.common.report import MAX_ADDRESSES, MAX_POOLS, MAX_UID
 
+MAX_CHECK_PATHS = 32
+
 
 def pools(text: str) -> list[str]:
     if len(names := values.aliases(text)) > MAX_POOLS:
@@ -38,6 +40,16 @@ def _paths(text: str) -> list[str]:
     return [] if text.lower() in ("none", "off") else text.split()
 
 
+def _checked_paths(text: str) -> dict[str, bool]:
+    """Each path, and whether it should be writable."""
+    if len(words := _paths(text)) > MAX_CHECK_PATHS:
+        raise ValueError(f"expected at most {MAX_CHECK_PATHS} paths, not {len(words)}")
+    for word in words:
+        if not word.startswith("/") or not word.isprintable() or "," in word[-1:]:
+            raise ValueError(f'expected absolute paths, separated by spaces, not "{word}"')
+    return {word.removesuffix(":ro"): not word.endswith(":ro") for word in words}
+
+
 def _sshd(text: str) -> str | tuple[str | None, int]:
     if text.lower() in ("off", "no", "none", "0"):
         return "off"
@@ -57,7 +69,11 @@ DATA_HOST_ANY = Setting(
     "data_host_any", values.flag, "0", "With 1, the agent stops at the first server that takes its report."
 )
 RANDOM_WAIT = Setting(
-    "random_wait", values.seconds, "0", "The longest random delay, in seconds, before the first sample."
+    "random_wait",
+    values.seconds,
+    "0",
+    "The longest random delay, in seconds, before a single run samples. With --interval, the first report goes "
+    "at once, and later ones are shifted by a random time.",
 )
 HOST_NAME = Setting(
     "host_name", host, None, "The name that this host reports. Unset, it is its full name.", "n1.example.org"
@@ -88,7 +104,29 @@ HOOK_TIMEOUT = Setting(
     "hook_timeout",
     values.positive_seconds,
     "5",
-    "Seconds that each hook may run. Unless this is set, a shorter --interval lowers it, though not below 2.",
+    "Seconds that each hook or check may take. Unless this is set, a shorter --interval lowers it for hooks, "
+    "though not below 2.",
+)
+CHECK_PATHS = Setting(
+    "check_paths",
+    _checked_paths,
+    None,
+    "The host is degraded while one of these paths hangs, is missing, is full or is read-only. "
+    'Put ":ro" after a path that is meant to be read-only.',
+    "/home /tmp /apps:ro",
+)
+CHECK_COMMAND = Setting(
+    "check_command",
+    str,
+    None,
+    "A command, such as a test login, that runs as run_user at each sample. The host is degraded while it fails.",
+    "ssh -o BatchMode=yes probe@localhost true",
+)
+STATE_DIR = Setting(
+    "state_dir",
+    str,
+    "/run/ballast-agent",
+    "Where the agent keeps what a restart or the next run needs. It must be local, and need not outlast a reboot.",
 )
 NOLOGIN_FILES = Setting(
     "nologin_files",

@@ -69,8 +69,8 @@ def test_load_hook_runs_last_and_overrides_anything(tree):
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_output_in_any_saved_form(form, tree):
     (tree.root / "terms").write_bytes(SAVED_FORMS[form]("gpus 4\nroom\tcafé\n"))
-    report = tree.sample(load_hook=f"cat {tree.root}/terms")
-    assert (report["numbers"]["gpus"], report["texts"], report["stderr"]) == (4, {"room": "café"}, "")
+    report = tree.agent(load_hook=f"cat {tree.root}/terms").sample()
+    assert (report.numbers["gpus"], report.texts, report.faults) == (4, {"room": "café"}, {})
 
 
 @pytest.mark.parametrize(
@@ -79,21 +79,21 @@ def test_output_in_any_saved_form(form, tree):
         ("echo disk gone >&2; exit 3", "status 3 (disk gone)"),
         ("kill -9 $$", "signal 9"),
         ("yes x 1", "more than 64 KiB"),
-        ("yes >&2", "more than 1 s"),
-        ("exec >&- 2>&-; sleep 60", "more than 1 s"),
+        ("yes >&2", "more than 0.3 s"),
+        ("exec >&- 2>&-; sleep 60", "more than 0.3 s"),
         (r"printf 'a\0b'", "NUL"),
     ],
 )
-def test_a_broken_hook_costs_only_its_own_terms(body, cause, tree):
-    report = tree.sample(
-        root_hook=tree.script(f"echo lost 1; {body}"), load_hook="echo kept 1", hook_timeout=1
-    )
-    assert {"kept", "cpus"} <= set(report["numbers"]) and "lost" not in report["numbers"]
-    assert cause in report["stderr"]
+def test_a_broken_hook_is_a_fault_and_costs_only_its_own_terms(body, cause, tree):
+    hook = tree.script(f"echo lost 1; {body}")
+    report = tree.agent(root_hook=hook, hook_timeout=0.3 if "0.3" in cause else 60).sample()
+    assert "cpus" in report.numbers and "lost" not in report.numbers
+    assert list(report.faults) == ["root_hook"] and cause in report.faults["root_hook"]
 
 
 def test_a_stuck_hook_is_killed_with_its_children(tree):
-    tree.sample(load_hook=f"sleep 60 & echo $! > {tree.root}/pid; wait", hook_timeout=1)
+    hook = f"sleep 60 & echo $! > {tree.root}/pid; wait"
+    assert "load_hook" in tree.agent(load_hook=hook, hook_timeout=1).sample().faults
     pid = int((tree.root / "pid").read_text())
 
     def gone():
@@ -114,12 +114,14 @@ def test_a_background_child_does_not_hold_up_a_finished_hook(tree):
 def test_a_hook_that_cannot_start_says_why(tree):
     hook = tree.script("echo a 1")
     hook.write_text("echo a 1\n")
-    assert tree.sample(load_hook=hook)["numbers"]["a"] == 1
+    agent = tree.agent(load_hook=hook)
+    assert agent.sample().numbers["a"] == 1
     hook.write_bytes(b"#!/bin/sh\r\necho a 1\r\n")
-    assert "Unix line ends" in tree.sample(load_hook=hook)["stderr"]
+    assert "interpreter" in agent.sample().faults["load_hook"] and "Unix line ends" in agent.warnings[0].hint
     hook.chmod(0o600)
-    assert "Permission denied" in tree.sample(load_hook=hook)["stderr"]
-    assert "not found" in tree.sample(load_hook=tree.root / "absent")["stderr"]
+    assert "Permission denied" in agent.sample().faults["load_hook"]
+    hook.unlink()
+    assert "not found" in agent.sample().faults["load_hook"]
 
 
 def test_an_exposed_root_hook_draws_a_warning(tree):

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from ballast.agent import health, naming
 from ballast.agent.options import Sampling
-from ballast.agent.sources import devices, system
+from ballast.agent.sources import devices, machine, system
 from ballast.agent.sources.processes import ProcessTable
+from ballast.agent.state import State
 from ballast.common.config import Config
 from ballast.common.report import Report, check_report
 from tests.agent.trees import HOST_FILES
@@ -47,7 +48,7 @@ def test_every_term_of_a_known_host(tree):
 
 
 def test_the_real_proc_gives_every_term(tree):
-    expected = {term for term in tree.sample()["numbers"] if not term.startswith("pressure")}
+    expected = {term for term in tree.agent().sample().numbers if not term.startswith("pressure")}
     assert expected <= set(tree.sample(proc_root="/proc", sys_root="/sys")["numbers"])
 
 
@@ -88,7 +89,7 @@ def test_a_sector_is_counted_once(tree):
     report = tree.sample()
     assert set(report["devices"]) == {"disk:nvme0n1", "disk:cciss/c0d0", "disk:nvme1c1n1", "net:eth0"}
     assert report["numbers"]["d_io_sectors"] == 3 * 800
-    assert tree.sample(disk_devices="md*")["numbers"]["d_io_sectors"] == 800
+    assert tree.agent(disk_devices="md*").sample().numbers["d_io_sectors"] == 800
 
 
 def test_a_colon_in_net_dev():
@@ -108,12 +109,12 @@ def test_a_colon_in_net_dev():
 def test_a_byte_is_counted_once(counts, virtual, settings, total, tree):
     tree.write("net/dev", "".join(f"{name}: {count}{' 0' * 15}\n" for name, count in counts.items()))
     tree.sys_folders(*(f"devices/virtual/net/{name}" for name in virtual))
-    assert tree.sample(**settings)["numbers"]["d_net_bytes"] == total
+    assert tree.agent(**settings).sample().numbers["d_net_bytes"] == total
 
 
 def test_counters_near_their_limit_still_make_a_report(tree):
     tree.write("net/dev", f"eth0:{f' {2**64 - 1}' * 16}\n")
-    assert tree.sample()["numbers"]["d_net_bytes"] == 2.0**65
+    assert tree.agent().sample().numbers["d_net_bytes"] == 2.0**65
 
 
 @given(
@@ -136,7 +137,7 @@ def test_a_damaged_file_gives_only_sound_numbers(text, at, damage, cut):
 def namer(tree, monkeypatch, resolve, **settings):
     monkeypatch.setattr(socket, "gethostname", lambda: "n1")
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: resolve())
-    return naming.Naming(Sampling.read(Config.load(str(tree.config(host_name="", **settings)))))
+    return naming.Naming(Sampling.read(Config.load(str(tree.config(host_name="", **settings)))), State())
 
 
 @pytest.mark.parametrize(("canonical", "name"), [("n1.example.org", "n1.example.org"), ("localhost", "n1")])
@@ -148,9 +149,48 @@ def test_the_full_name_is_looked_up_once(canonical, name, tree, monkeypatch):
 
 def test_a_dead_resolver_does_not_stall_a_sample(tree, monkeypatch):
     warnings = []
+    monkeypatch.setattr(naming, "LOOKUP_TIMEOUT", 0.01)
     names = namer(tree, monkeypatch, threading.Event().wait)
     assert names.find(warnings)[0] == "n1"
     assert "set host_name" in warnings[0].hint
+
+
+@pytest.mark.parametrize("outage", ["hangs", "fails", "knows only the short name"])
+def test_a_resolver_outage_does_not_rename_a_restarted_agent(outage, tree, monkeypatch):
+    def resolve_badly():
+        if outage == "fails":
+            raise socket.gaierror
+        return threading.Event().wait() if outage == "hangs" else [(0, 0, 0, "n1", ("127.0.0.2", 0))]
+
+    namer(tree, monkeypatch, lambda: [(0, 0, 0, "n1.example.org", ("192.0.2.1", 0))])
+    assert tree.agent(host_name="").sample().host == "n1.example.org"
+    namer(tree, monkeypatch, resolve_badly)
+    monkeypatch.setattr(naming, "LOOKUP_TIMEOUT", 0.1)
+    assert tree.agent(host_name="").sample().host == "n1.example.org"
+    monkeypatch.setattr(socket, "gethostname", lambda: "n2")
+    assert tree.agent(host_name="").sample().host == "n2"
+
+
+def test_what_tells_one_machine_from_another(tree, monkeypatch):
+    monkeypatch.setattr(machine, "MACHINE_ID", tree.root / "machine-id")
+
+    def identify(machine_id="a" * 32, card="02:00:00:00:00:01", settings="/etc/ballastrc", boot="b"):
+        (tree.root / "machine-id").write_text(machine_id)
+        tree.write("sys/kernel/random/boot_id", boot)
+        for name, text in (("address", card), ("addr_assign_type", "0")):
+            tree.write(f"../sys/class/net/eth0/{name}", text)
+        return machine.machine_id(str(tree.proc), str(tree.sys), settings)
+
+    first = identify()
+    assert identify(machine_id="b" * 32, boot="c") == first, "a stateless node after a reboot"
+    assert identify(card="02:00:00:00:00:02") != first, "a clone"
+    assert identify(settings="/etc/other") != first, "a second agent"
+    container = identify(card="")
+    assert identify(card="", boot="c") == container != identify(card="", machine_id="b" * 32)
+    tree.write("1/ns/uts", "")
+    (tree.proc / "1/ns/pid").symlink_to("pid:[4026532001]")
+    assert identify(card="") != container, "another container of the same image"
+    assert tree.agent(host_name="n1").sample().machine == tree.agent(host_name="n9").sample().machine != ""
 
 
 def test_addresses_that_others_can_reach_come_best_first(tree, monkeypatch):
@@ -178,5 +218,8 @@ def test_addresses_that_others_can_reach_come_best_first(tree, monkeypatch):
 
 
 def test_addresses_from_the_settings(tree):
-    assert tree.sample(host_addresses="192.0.2.5 2001:db8::5")["addresses"] == ["192.0.2.5", "2001:db8::5"]
-    assert tree.sample(host_name="127.0.0.9")["addresses"] == ["127.0.0.9"]
+    assert tree.agent(host_addresses="192.0.2.5 2001:db8::5").sample().addresses == [
+        "192.0.2.5",
+        "2001:db8::5",
+    ]
+    assert tree.agent(host_name="127.0.0.9").sample().addresses == ["127.0.0.9"]

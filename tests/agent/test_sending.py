@@ -1,14 +1,17 @@
+import io
 import json
 import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 
 import psutil
 import pytest
 
 from ballast.agent import send
+from ballast.agent.main import main
 from ballast.agent.printed import format_report, parse_reports
 from ballast.common.errors import BallastError
 from ballast.common.report import Report
@@ -18,7 +21,18 @@ from tests.support import BIN, SAVED_FORMS, need_root, run, wait_for
 
 KEY, NEW_KEY = b"the-first-key-of-some-length", b"the-second-key-of-some-length"
 REPORT = Report(
-    "n1", ["login"], 5.5, texts={"room": "café"}, sessions=[tuple(range(12))], detached=[(1001, 2)]
+    "n1",
+    ["login"],
+    5.5,
+    texts={"room": "café"},
+    sessions=[tuple(range(12))],
+    detached=[(1001, 2)],
+    machine="m",
+    faults={"scan": "stuck"},
+    hooked=["room"],
+    accounts=[(1001, "ana", 100)],
+    usage=[(1001, 1, 2, 3)],
+    credits=[tuple(range(13))],
 )
 
 
@@ -99,10 +113,11 @@ def test_stdout_crosses_a_firewall_to_stdin(tree, serve):
 
 
 @pytest.mark.parametrize("form", SAVED_FORMS)
-def test_a_printed_report_in_any_saved_form(form, tree, serve):
+def test_a_printed_report_in_any_saved_form(form, tree, serve, monkeypatch):
     receiver = Receiver()
-    command = [BIN / "ballast-agent", "-c", tree.config(data_host=hosts(serve(receiver))), "--stdin"]
-    subprocess.run(command, input=SAVED_FORMS[form](format_report(REPORT) + "\n"), check=True)
+    printed = io.BytesIO(SAVED_FORMS[form](format_report(REPORT) + "\n"))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(printed))
+    assert main(["-c", str(tree.config(data_host=hosts(serve(receiver)))), "--stdin"]) == 0
     assert receiver.reports == [REPORT]
 
 
@@ -194,17 +209,55 @@ def test_a_silent_server_does_not_stretch_the_interval(resident, serve):
     more_reports(receiver, 5)
 
 
+def with_init(tree, command, answer):
+    """An environment in which the init system's `command` gives this answer, and the other one none."""
+    for name in ("systemctl", "runlevel"):
+        tree.script(f"echo {answer if name == command else ''}", name)
+    return os.environ | {"PATH": f"{tree.root}:{os.environ['PATH']}"}
+
+
+@pytest.mark.parametrize(
+    ("command", "answer", "out"), [("systemctl", "degraded", ""), ("runlevel", "3 6", "it is shutting down")]
+)
+def test_it_reports_at_once_and_stopping_it_takes_out_only_a_host_that_goes_down(
+    command, answer, out, tree, resident, serve
+):
+    receiver = Receiver()
+    agent = resident(
+        86400, with_init(tree, command, answer), data_host=hosts(serve(receiver)), random_wait="1h"
+    )
+    wait_for(lambda: receiver.reports)
+    agent.terminate()
+    assert agent.wait(30) == 0
+    assert [report.out for report in receiver.reports] == ["", out][: 1 + bool(out)]
+
+
+def test_a_check_that_fails_between_samples_is_reported_at_once(tree, resident, serve):
+    receiver, gate = Receiver(), tree.root / "gate"
+    check = f"[ ! -e {gate} ] || {{ cat {gate}; exit 1; }}"
+    agent = resident(3600, data_host=hosts(serve(receiver)), check_command=check, hook_timeout=200)
+    wait_for(lambda: receiver.reports)
+    os.mkfifo(gate)
+    agent.send_signal(signal.SIGHUP)
+    wait_for(lambda: len(receiver.reports) == 2, what="a report while the check hangs")
+    gate.write_text("no home")
+    wait_for(lambda: "status 1 (no home)" in receiver.reports[-1].faults.get("check_command", ""))
+    agent.terminate()
+    assert agent.wait(30) == 0
+
+
 @pytest.mark.parametrize("hook", ["root_hook", "load_hook"])
-def test_it_says_goodbye_even_from_within_a_stuck_hook(hook, tree, resident, serve):
+def test_a_host_that_shuts_down_is_out_even_from_within_a_stuck_hook(hook, tree, resident, serve):
     receiver, stuck = Receiver(), tree.root / "stuck"
     body = f"echo host n9; if [ -e {stuck} ]; then echo $$ > {stuck}; exec sleep 300; fi"
-    agent = resident(data_host=hosts(serve(receiver)), hook_timeout=200, **{hook: tree.script(body)})
+    env = with_init(tree, "systemctl", "stopping")
+    agent = resident(env=env, data_host=hosts(serve(receiver)), hook_timeout=200, **{hook: tree.script(body)})
     more_reports(receiver, 1)
     stuck.touch()
     pid = int(wait_for(stuck.read_text))
     os.killpg(agent.pid, signal.SIGTERM)
     assert agent.wait(30) == 0
-    assert (receiver.reports[-1].host, receiver.reports[-1].out) == ("n9", "its agent was stopped")
+    assert (receiver.reports[-1].host, receiver.reports[-1].out) == ("n9", "it is shutting down")
     wait_for(lambda: not psutil.pid_exists(pid))
 
 
@@ -214,9 +267,9 @@ def test_a_stuck_hook_neither_stops_reports_nor_renames_the_host(tree, resident,
     agent = resident(data_host=hosts(serve(receiver)), load_hook=hook, hook_timeout=1)
     more_reports(receiver, 1)
     stuck.touch()
-    more_reports(receiver)
-    assert (receiver.reports[-1].host, receiver.reports[-1].numbers.get("x")) == ("n9", None)
-    assert "ran for more than 1 s" in agent.log()
+    wait_for(lambda: receiver.reports[-1].faults)
+    assert (receiver.reports[-1].host, receiver.reports[-1].numbers["x"]) == ("n9", 1)
+    assert "load_hook: it ran for more than 1 s; this host is degraded" in agent.log()
     agent.terminate()
     assert agent.wait(30) == 0
 

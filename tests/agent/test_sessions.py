@@ -4,13 +4,14 @@ import pytest
 
 from ballast.agent.sources import procfs
 from ballast.agent.sources.processes import Process, ProcessTable
-from ballast.agent.sources.sessions import find_sessions
+from ballast.agent.sources.sessions import Scanner
 
 ANA, BO, CY = 1001, 1002, 1003
 
 
 def scan(tree):
-    return find_sessions(ProcessTable(str(tree.proc)), 1000, 1000)
+    found = Scanner(str(tree.proc), str(tree.sys), 1000).scan()
+    return found.sessions, found.detached
 
 
 def owners(tree):
@@ -75,7 +76,7 @@ def test_an_odd_process_name_shifts_nothing(name, tree):
     tree.process(7, 6, ANA, name, cpu=(5, 0, 0, 0))
     process = Process(7, (tree.proc / "7/stat").read_bytes())
     assert (process.name, process.parent, process.cpu, process.mem) == (name, 6, 5, 4096)
-    assert tree.sample()["sessions"][0]["cpu"] == 5
+    assert scan(tree)[0][0][2] == 5
 
 
 def test_a_process_that_ends_during_the_scan_is_dropped(tree, monkeypatch):
@@ -114,19 +115,43 @@ def test_detached_processes_are_what_a_user_would_return_for(tree):
     assert scan(tree) == ([], [[ANA, 2], [CY, 1]])
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["gpg-agent", "scdaemon", "dbus-broker-lau", "at-spi-bus-laun", "gvfsd-fuse", "krenew", "catatonit"],
+)
+def test_a_leftover_is_not_work_but_what_it_runs_is(name, tree):
+    tree.process(10, 1, ANA, name)
+    assert scan(tree) == ([], [])
+    tree.process(11, 10, ANA, "simulate")
+    assert scan(tree) == ([], [[ANA, 1]])
+
+
+def test_work_includes_systemd_run_and_stays_its_users_under_sudo(tree):
+    tree.process(10, 1, ANA, "systemd")
+    for pid, unit in ((11, "run-r41f2.service"), (12, "syncthing.service")):
+        tree.process(pid, 10, ANA, "python")
+        tree.write(f"{pid}/cgroup", f"0::/user.slice/user-{ANA}.slice/user@{ANA}.service/app.slice/{unit}\n")
+    tree.process(20, 1, BO, "tmux: server")
+    tree.process(21, 20, 0, "sudo")
+    tree.process(22, 21, CY, "make")
+    assert scan(tree) == ([], [[ANA, 1], [BO, 3]])
+
+
 @pytest.mark.parametrize("mode", ["2", "invisible", "1"])
 def test_under_hidepid_sessions_are_unknown_and_not_zero(mode, tree):
     tree.process(77, 1, ANA, "ballast-agent")
     tree.write("self/mountinfo", f"22 28 0:21 / /proc rw - proc proc rw,hidepid={mode}\n")
-    report = tree.sample()
-    assert (report["sessions"], report["numbers"]["cpus"]) == (None, 2)
-    assert report["stderr"].count("hidepid hides") == 1 and "gid=" in report["stderr"]
+    agent = tree.agent()
+    report = agent.sample()
+    assert (report.sessions, report.usage, report.numbers["cpus"]) == (None, None, 2)
+    assert "hidepid hides" in report.faults["scan"] and "gid=" in agent.warnings[0].hint
     tree.process(1, 0, 0, "init")
-    assert tree.sample()["sessions"] == []
+    assert agent.sample().sessions == []
 
 
 def test_user_load_0_reports_nothing_about_users(tree):
     tree.process(6, 1, ANA, "sshd", "sshd: ana")
     tree.process(7, 1, ANA, "tmux")
-    report = tree.sample(user_load=0)
-    assert (report["sessions"], report["detached"]) == (None, [])
+    report = tree.agent(user_load=0).sample()
+    assert (report.sessions, report.detached, report.usage, report.accounts) == (None, [], None, [])
+    assert not report.faults

@@ -2,11 +2,17 @@
 
 import json
 import os
+import shutil
 import socket
 import sys
 
+from ballast.agent.options import Sampling
+from ballast.agent.privileged import Key, ProcessScan, gather
+from ballast.agent.sampler import Sampler
+from ballast.agent.state import StateFile
 from ballast.common import wire
-from ballast.common.report import ReportError, decode_report
+from ballast.common.config import Config
+from ballast.common.report import ReportError, check_report, decode_report
 from tests.support import run
 
 TICKS = os.sysconf("SC_CLK_TCK")
@@ -47,16 +53,31 @@ class Tree:
         for name in names:
             (self.sys / name).mkdir(parents=True)
 
-    def process(self, pid, parent, uid, name, title="", cpu=(0, 0, 0, 0), start=400, state="S", io=None):
-        """Each has 4096 bytes of virtual memory and 2 resident pages. `start` is in seconds."""
+    def process(
+        self, pid, parent, uid, name, title="", cpu=(0, 0, 0, 0), start=400, state="S", io=None,
+        ram=2, forked=False, faults=0,
+    ):  # fmt: skip
+        """Each has 4096 bytes of virtual memory. `start` is in seconds, and `ram` in pages."""
         name = name if isinstance(name, bytes) else name.encode()
-        times = " ".join(map(str, cpu))
-        rest = f"{state} {parent} 1 1 0 -1 4194304 0 0 0 0 {times} 20 0 1 0 {start * TICKS} 4096 2 0 0 0\n"
+        times, flags = " ".join(map(str, cpu)), 4194304 + 64 * forked
+        rest = f"{state} {parent} 1 1 0 -1 {flags} {faults} 0 0 0 {times} 20 0 1 0 {start * TICKS} 4096 {ram} 0 0 0\n"
         self.write(f"{pid}/stat", b"%d (%s) %s" % (pid, name, rest.encode()))
         self.write(f"{pid}/status", f"Name:\tx\nUid:\t{uid}\t0\t0\t0\n")
         self.write(f"{pid}/cmdline", title + "\0")
         if io:
             self.write(f"{pid}/io", "rchar: {}\nwchar: {}\nsyscr: {}\nsyscw: {}\n".format(*io))
+
+    def end(self, *pids):
+        for pid in pids:
+            shutil.rmtree(self.proc / str(pid))
+
+    def slice(self, uid, hierarchy, **files):
+        """A file's name has _ for its dot."""
+        folder = self.sys / "fs/cgroup" / hierarchy / f"user.slice/user-{uid}.slice"
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            (folder / name.replace("_", ".")).write_text(text)
+        return folder
 
     def listen(self, *endpoints):
         """Replaces the table of sockets: these listen, and an established one is on port 22."""
@@ -79,6 +100,7 @@ class Tree:
             "host_name": "n1",
             "key_file": self.root / "key",
             "nologin_files": self.root / "nologin",
+            "state_dir": self.root / "state",
             **settings,
         }
         path = self.root / "ballastrc"
@@ -96,6 +118,24 @@ class Tree:
         done = run("ballast-agent", "-c", self.config(**settings), "--stdout")
         assert done.returncode == 0, done.stderr
         return {**json.loads(done.stdout), "stderr": done.stderr}
+
+    def agent(self, **settings):
+        return Agent(Sampling.read(Config.load(str(self.config(**settings)))))
+
+
+class Agent:
+    """An agent in this process. Another with the same settings is that agent after a restart."""
+
+    def __init__(self, options):
+        self.options, self.kept, self.scan = options, StateFile(options), ProcessScan(options)
+        self.sampler = Sampler(options, self.kept.state)
+
+    def sample(self):
+        found = gather(self.options, Key(None), self.scan, self.kept.state.stuck)
+        self.warnings = found.warnings
+        report = self.sampler.sample(found, self.warnings)
+        self.kept.save()
+        return check_report(report)
 
 
 class Receiver:

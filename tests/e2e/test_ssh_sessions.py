@@ -5,10 +5,12 @@ import subprocess
 
 import pytest
 
+from ballast.agent.printed import parse_reports
+from tests.balancer.pool import Pool
 from tests.e2e.sshd import Network
-from tests.support import wait_for
+from tests.support import program, wait_for
 
-ANA, BO = 1001, 1002
+ANA, BO, CY = 1001, 1002, 1003
 
 # The agent as a user who is not root. It loads first, because that user may be unable to read this Python.
 UNPRIVILEGED = """
@@ -76,3 +78,41 @@ def test_hidepid_blinds_only_an_unprivileged_agent(site):
     done = host.run("python /run/agent.py")
     assert json.loads(done.stdout)["sessions"] is None and "hidepid hides" in done.stderr
     assert len(sample(host)["sessions"]) == 1
+
+
+WORK = "$x = 'x'; $x x= 60e6; fork; 1 while (times)[0] + (times)[1] < 0.5; $| = 1; print 1; sleep 1 until -e '/run/end'"
+
+
+def test_work_in_a_shell_in_tmux_and_under_nohup_makes_like_history_through_restarts(site):
+    """Each sample is a new run of the agent, as from cron. The work takes 1 s of CPU and shares 60 MB."""
+    desk, host = site
+    program("tmux")
+    host.write("/etc/passwd", host.path("/etc/passwd").read_text() + f"cy:*:{CY}:100::/run:/bin/sh\n")
+    host.write("/run/work.pl", WORK)
+    host.run("install -d -m 1777 /run/tmp")
+    pool = Pool()
+
+    def report():
+        [sampled] = parse_reports(host.run("ballast-agent --stdout").stdout, "stdout")
+        return pool.balancer.usage.on_host(pool.balancer.take_report(sampled, pool.now))
+
+    report()
+    job = "perl /run/work.pl >/run/tmp/$USER 2>&1"
+    commands = {
+        "ana": f"echo; {job}",
+        "bo": f'ssh-agent >/dev/null; TMUX_TMPDIR=/run/tmp tmux new -d "{job}"; echo; cat',
+        "cy": f"nohup {job} </dev/null & echo; cat",
+    }
+    logins = [hold(desk, f"ssh {user}@n1 '{command}'") for user, command in commands.items()]
+    outputs = [host.path(f"/run/tmp/{user}") for user in commands]
+    wait_for(lambda: all(path.exists() and path.read_text() == "11" for path in outputs), 120)
+    assert all(60e6 < use.memory < 100e6 for use in report().values())
+    assert pool.balancer.accounts.name_of(CY) == "cy"
+    for login in logins[1:]:
+        login.communicate()
+    wait_for(lambda: {uid: use.sessions for uid, use in report().items()} == {ANA: 1, BO: 0, CY: 0})
+    host.write("/run/end", "")
+    wait_for(lambda: not report(), what="all but ssh-agent to end")
+    for uid in (ANA, BO, CY):
+        cpu, ram, sessions = (pool.balancer.history.figure(uid, name) for name in ("cpu", "ram", "sessions"))
+        assert sessions == 1 and 95 <= cpu < 150 and 60e6 < ram * 4096 < 100e6, (uid, cpu, ram)

@@ -3,7 +3,6 @@
 import pytest
 
 from ballast.agent.sources.processes import ProcessTable
-from ballast.agent.sources.sessions import find_sessions
 from tests.agent.trees import Tree
 
 DEPTH = 200
@@ -18,5 +17,5 @@ def test_a_long_chain_of_processes_is_walked_once(tmp_path, monkeypatch, names, 
     family, children = table.family, table.children
     monkeypatch.setattr(table, "family", lambda head: walked.extend(found := family(head)) or found)
     monkeypatch.setattr(table, "children", lambda parent: walked.append(parent) or children(parent))
-    assert len(find_sessions(table, 1000, 1000)[0]) == sessions
+    assert len(table.divide(1000).sessions) == sessions
     assert 0 < len(walked) <= DEPTH
