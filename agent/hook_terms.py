@@ -8,11 +8,11 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import is_term
 from ballast.common.report import MAX_NUMBER, MAX_TERMS, MAX_TEXT, Report
 from ballast.common.settings import agent
+from ballast.common.values import is_number
 
 MAX_WARNINGS = 5  # for each hook, so that a wrong program cannot flood the log
 
 _HINT = 'print "term value" lines'
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def apply_hook(report: Report, output: str, setting: str) -> list[Diagnostic]:
@@ -91,4 +91,4 @@ def _store(report: Report, term: str, text: str) -> None:
 
 
 def _number(text: str) -> float | None:
-    return float(text) if _NUMBER.fullmatch(text) and abs(float(text)) <= MAX_NUMBER else None
+    return float(text) if is_number(text) and abs(float(text)) <= MAX_NUMBER else None

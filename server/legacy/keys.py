@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ballast.common.errors import BallastError, Place
 from ballast.common.names import is_alias, is_host, is_term
 from ballast.common.report import MAX_NUMBER, MAX_POOLS, MAX_TEXT, MAX_UID
+from ballast.common.values import is_number
 from ballast.policy import patterns, perl
 from ballast.policy.catalogue import USER_FIGURES, find_term
 
@@ -16,7 +17,6 @@ MAX_KEY = 400  # the longest host name and the longest term
 MAX_AVERAGE = 2.0**64
 MAX_SESSION_COUNT = 10**9
 
-_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _USER = re.compile(r"uid_(\d{1,10})", re.ASCII)
 _LAST = re.compile(r"last_([\w-]+)_(\d{1,10})", re.ASCII)
 _PROCESS = re.compile(r"[ps]id_\d+", re.ASCII)
@@ -44,11 +44,11 @@ def parse_key(key: str) -> Key:
 
 def term_value(name: str, text: str) -> float | str:
     """A number where that loses nothing. A hook's "007" stays text, so that `eq` sees what it printed."""
-    if not _NUMBER.fullmatch(text) or abs(number := float(text)) > MAX_NUMBER:
+    if not is_number(text) or abs(number := float(text)) > MAX_NUMBER:
         return text
     term = find_term(name)
-    is_number = not term.is_text if term else name.startswith("d_") or perl.text(number) == text
-    return number if is_number else text
+    is_numeric = not term.is_text if term else name.startswith("d_") or perl.text(number) == text
+    return number if is_numeric else text
 
 
 def format_pairs(names: Iterable[str], figures: Iterable[float]) -> str:
@@ -61,7 +61,7 @@ def parse_user(value: str) -> list[float]:
     for pair in value.split():
         name, _, number = pair.partition(":")
         # 2.5 leaves the number out where no agent could read it.
-        if ":" not in pair or (number and not _NUMBER.fullmatch(number)):
+        if ":" not in pair or (number and not is_number(number)):
             raise ValueError(f'expected NAME:NUMBER, not "{pair:.40}"')
         figures[name] = float(number or 0)
         if abs(figures[name]) > MAX_AVERAGE:
