@@ -50,6 +50,11 @@ def number(value: Value) -> float:
     return float(value)
 
 
+def is_number(text: str) -> bool:
+    """Whether all of the text is one number."""
+    return _NUMBER.fullmatch(text) is not None
+
+
 def text(value: Value) -> str:
     if isinstance(value, str):
         return value
