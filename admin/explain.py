@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import argparse
 import os
-import pwd
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ballast.common import cli, values
 from ballast.common.config import Config
+from ballast.common.errors import Diagnostic, Place
 from ballast.common.names import printable
 from ballast.server.call import ask
 
@@ -21,6 +21,8 @@ _VERDICTS = {
     "best": "it has the lowest value",
     "last": "it is this user's last host",
     "sticky": "this user is within a sticky window there",
+    "detached": "it has this user's detached work",
+    "degraded": "it is the best of the degraded hosts, as no well host can be used",
     "last_resort": "it is a last resort, as no host has a nonnegative value",
 }
 
@@ -28,7 +30,7 @@ _VERDICTS = {
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("alias", metavar="ALIAS", help="an alias, or ALIAS-last")
     parser.add_argument("args", metavar="ARG", nargs="*", help="arg0, arg1 and so on")
-    parser.add_argument("--uid", metavar="N", type=cli.uid, help="the user, by uid or name (default: you)")
+    parser.add_argument("--user", "--uid", metavar="USER", help="a name or a uid (default: you)")
     parser.add_argument(
         "--gid",
         metavar="N",
@@ -45,23 +47,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.policy is not None:
-        from ballast.policy import compile_policy
-
-        cli.print_diagnostics(compile_policy(args.policy).warnings)
-    uid = os.getuid() if args.uid is None else args.uid
     shown = None if args.all or args.json else SHOWN_HOSTS
     explanation = ask(
         Config.load(args.config),
         "explain",
         alias=args.alias,
         args=args.args,
-        uid=uid,
-        gid=_group_of(uid) if args.gid is None else args.gid,
+        user=str(os.getuid()) if args.user is None else args.user,
+        gid=args.gid,
         client_ip=args.client_ip,
         policy=args.policy,
         detail=shown,
     )
+    cli.print_diagnostics(map(_diagnostic, explanation["warnings"]))
     if args.json:
         cli.print_json(explanation)
     else:
@@ -69,11 +67,10 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _group_of(uid: int) -> int:
-    try:
-        return pwd.getpwuid(uid).pw_gid
-    except KeyError:
-        return -1
+def _diagnostic(warning: Json) -> Diagnostic:
+    fields = ("file", "line", "label", "column", "width", "excerpt")
+    place = Place(**{name: warning[name] for name in fields if warning.get(name)})
+    return Diagnostic(warning["severity"], warning["message"], warning["hint"], place)
 
 
 def render(explanation: Json, shown: int | None, width: int) -> Iterator[str]:
@@ -90,14 +87,13 @@ def render(explanation: Json, shown: int | None, width: int) -> Iterator[str]:
     hosts = explanation["hosts"][:shown]
     yield from wrapped(f"Policy: {' '.join(explanation['policy'].split())}")
     yield from wrapped(_verdict(explanation))
-    # What is the same for every host is said once.
-    shared = (
-        [fact for fact in _facts(hosts[0]) if all(fact in _facts(host) for host in hosts)]
-        if hosts[1:]
-        else []
-    )
+    # What is the same for every host is said once, except for the parts that add up to its value.
+    facts = {host["host"]: _facts(host) for host in hosts}
+    shared = set.intersection(*map(set, facts.values())) if hosts[1:] else set()
     if shared:
-        yield from wrapped(f"For all: {', '.join(shared)}")
+        yield from wrapped(
+            "For all: " + ", ".join(fact for fact in facts[hosts[0]["host"]] if fact in shared)
+        )
     yield ""
     names = max((len(host["host"]) for host in hosts), default=0)
     for host in hosts:
@@ -105,13 +101,14 @@ def render(explanation: Json, shown: int | None, width: int) -> Iterator[str]:
         yield from wrapped(
             f"{host['host']:<{names}}  {cli.figure(host['value']):>11}  {_standing(host)}", f"{mark} "
         )
-        yield from wrapped(", ".join(fact for fact in _facts(host) if fact not in shared), "      ", "      ")
+        for line in (_equations(host["named"]), [fact for fact in facts[host["host"]] if fact not in shared]):
+            yield from wrapped(", ".join(line), "      ", "      ")
     if hidden := len(explanation["hosts"]) - len(hosts):
         yield f"  and {hidden} more; --all shows them"
 
 
 def _verdict(explanation: Json) -> str:
-    who = f"uid {explanation['uid']}"
+    who = explanation["user"] or f"uid {explanation['uid']}"
     if explanation["winner"] is None:
         return f"No host for {who}: {explanation['notice']}."
     why = _VERDICTS[explanation["outcome"]]
@@ -122,19 +119,27 @@ def _verdict(explanation: Json) -> str:
 
 
 def _standing(host: Json) -> str:
-    if host["state"] != "up":
-        return str(host["state"]) + (f": {host['reason']}" if host["reason"] else "")
-    if host["error"]:
-        return f"last resort: {host['error']}"
-    return "ruled out: the value is negative" if host["value"] < 0 else ""
+    notes = [] if host["state"] == "up" else [": ".join(filter(None, [host["state"], host["reason"]]))]
+    if host["state"] in ("up", "degraded") and host["error"]:
+        notes.append(f"last resort: {host['error']}")
+    elif host["state"] in ("up", "degraded") and host["value"] < 0:
+        notes.append("ruled out: the value is negative")
+    return "; ".join(notes)
 
 
 _GLUE = "\N{OPEN BOX}"  # a space at which a line must not break
 
 
 def _facts(host: Json) -> list[str]:
-    facts = [f"{branch['test']} is {str(branch['taken']).lower()}" for branch in host["branches"]]
-    for name, value in host["terms"].items():
-        shown = f'"{value}"' if isinstance(value, str) else cli.figure(value)
-        facts.append(f"{name}{_GLUE}={_GLUE}{shown}" + (f"{_GLUE}(unset)" if name in host["missing"] else ""))
-    return facts
+    tests = [f"{branch['test']} is {str(branch['taken']).lower()}" for branch in host["branches"]]
+    return tests + _equations(host["terms"], host["missing"])
+
+
+def _equations(values: Json, missing: Collection[str] = ()) -> list[str]:
+    shown = {
+        name: f'"{value}"' if isinstance(value, str) else cli.figure(value) for name, value in values.items()
+    }
+    return [
+        f"{name}{_GLUE}={_GLUE}{value}" + f"{_GLUE}(unset)" * (name in missing)
+        for name, value in shown.items()
+    ]

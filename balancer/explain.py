@@ -2,118 +2,152 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 import random
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, takewhile
+from functools import cache
 
+from ballast.balancer.advice import Advice, advise_on
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.choice import Chooser
-from ballast.balancer.model import Host, Request
+from ballast.balancer.model import Answer, Host, Request
 from ballast.balancer.rules import AliasRule
 from ballast.balancer.status import Json, json_number
+from ballast.balancer.trial import Steps, Survey, batches, finish, ready_chooser, survey
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.policy import compile_policy, failure_cause
-from ballast.policy.catalogue import USER_COLUMNS, Scope
-from ballast.policy.program import describe_term
-from ballast.policy.tree import Node
+from ballast.policy.program import Program
+from ballast.policy.trace import Path
+from ballast.policy.tree import NAMES, Node
+
+# The order of hosts. A degraded host's tier follows those of the well ones.
+_WINNER, _USABLE, _LAST_RESORT, _DEGRADED, _RULED_OUT, _DOWN = 0, 1, 2, 2, 5, 6
 
 
 def explain_pick(
     balancer: Balancer, request: Request, now: float, policy: str | None = None, detail: int | None = None
 ) -> Json:
-    """How a pick would go, hosts best first. Only the first `detail` hosts get their terms and branches."""
-    rule = balancer.rules.aliases.get(request.alias)
-    if policy is not None:
-        trial = compile_policy(policy)
-        rule = replace(rule, policy=trial) if rule else AliasRule(trial, frozenset([request.alias]))
-    if rule is None:
-        known = balancer.rules.aliases
-        hint = did_you_mean(request.alias, known, f"add policy_{request.alias} to the settings, and reload")
-        raise BallastError(f'the alias "{request.alias}" has no policy', hint)
+    return finish(explain_steps(balancer, request, now, policy, detail))
+
+
+def explain_steps(
+    balancer: Balancer, request: Request, now: float, policy: str | None = None, detail: int | None = None
+) -> Steps[Json]:
+    """How a pick would go, hosts best first. Only the first `detail` hosts get their terms and branches.
+
+    The hosts are a generator, which reads a copy of the table. So it changes nothing, however slowly it is drawn.
+    """
+    named, rule = balancer.rules.named, _rule(balancer, request.alias, policy)
     balancer.end_drains(now)
-    try:
-        return _explain(balancer, balancer.new_chooser(request.alias, rule), request, now, detail)
-    finally:
-        balancer.drop_unused_columns()
-
-
-def _explain(balancer: Balancer, chooser: Chooser, request: Request, now: float, detail: int | None) -> Json:
-    last_host = balancer.last_hosts.get(request.alias, request.uid)
-    answer = chooser.decide(request, last_host, now, random.getrandbits(64))
-    values, until = chooser.program.values(), balancer.table.until
-
-    # Usable values in order, then last resorts, negative values and hosts that are out.
-    tiers: tuple[list[Host], ...] = ([], [], [], [])
-    for _, host in sorted(balancer.hosts.by_name.items()):
-        if chooser.members[host.row]:
-            value = values[host.row]
-            tiers[3 if until[host.row] < now else 0 if value >= 0 else 2 if value < 0 else 1].append(host)
-    tiers[0].sort(key=lambda host: values[host.row])
-    ranked = sorted(chain(*tiers), key=lambda host: host.name != answer.host)
-    details = [_details(balancer, chooser, request, host) for host in ranked[:detail]]
-    contenders = tiers[0] if answer.outcome == "best" else []
-    tied = [
-        host.name for host in takewhile(lambda host: values[host.row] == values[ranked[0].row], contenders)
-    ]
-
-    def rows() -> Iterator[Json]:
-        for index, host in enumerate(ranked):
-            state, reason = balancer.hosts.state(host, now)
-            value = values[host.row]
-            yield {
-                "host": host.name,
-                "state": state,
-                "reason": reason,
-                "value": json_number(value),
-                "error": failure_cause(value) if math.isnan(value) else None,
-                **(details[index] if index < len(details) else {}),
-            }
-
+    with balancer.table.holding(rule.policy.terms):
+        chooser = yield from ready_chooser(balancer, request.alias, rule)
+        last_host = balancer.last_host_for(request)
+        answer = balancer.decide(chooser, request, last_host, now, random.getrandbits(64))
+        found = yield from survey(balancer, chooser, now)
+    balancer.drop_unused_columns()
+    advice = Advice()
+    yield from advise_on(advice, balancer, rule, found)
+    written = [*rule.policy.warnings, *named.warnings_for(rule.policy.named)]
+    warnings = [warning for warning in written if not advice.supersedes(warning)] + advice.warnings
+    ranked = yield from _ranked(found, answer, now)
     return {
         "alias": request.alias,
-        "policy": chooser.rule.policy.text,
-        "warnings": [warning.as_json() for warning in chooser.rule.policy.warnings],
+        "policy": rule.policy.text,
+        "warnings": [{**warning.as_json(), "excerpt": warning.place.excerpt} for warning in warnings],
         "uid": request.uid,
+        "user": request.name or None,
         "args": list(request.args),
         "winner": answer.host,
         "outcome": answer.outcome,
         "notice": answer.notice,
-        "tied": tied if len(tied) > 1 else [],
-        "hosts": rows(),
+        "tied": (yield from _tied(found, answer)),
+        "hosts": _rows(balancer, found, ranked, now, len(found.hosts) if detail is None else detail),
     }
 
 
-def _details(balancer: Balancer, chooser: Chooser, request: Request, host: Host) -> Json:
-    def written(node: Node) -> str:
-        return node.written
-
-    path = chooser.program.path(host.row)
-    terms: Json = {}
-    missing = []
-    for leaf in path.leaves:
-        name = leaf.name or written(leaf)
-        if name in terms:
-            continue
-        value: object = chooser.program.value_of(leaf, host.row)
-        if leaf.op == "term" and describe_term(name)[0] is Scope.HOST:
-            if (reported := balancer.table.host_term(host.row, name)) is None:
-                missing.append(name)
-            else:
-                value = reported
-        elif leaf.op == "term" and describe_term(name)[0] is Scope.REQUEST:
-            value = chooser.reader(name)(request)
-            if _lacks_value(balancer, request, name):
-                missing.append(name)
-        terms[name] = json_number(value) if isinstance(value, int | float) else value
-    branches = [{"test": written(test), "taken": outcome} for test, outcome in path.branches]
-    return {"terms": terms, "missing": missing, "branches": branches}
+def _rule(balancer: Balancer, alias: str, policy: str | None) -> AliasRule:
+    rule = balancer.rules.aliases.get(alias)
+    if policy is not None:
+        trial = compile_policy(policy, named=balancer.rules.named)
+        return replace(rule, policy=trial) if rule else AliasRule(trial, frozenset([alias]))
+    if rule is None:
+        hint = did_you_mean(alias, balancer.rules.aliases, f"add policy_{alias} to the settings, and reload")
+        raise BallastError(f'the alias "{alias}" has no policy', hint)
+    return rule
 
 
-def _lacks_value(balancer: Balancer, request: Request, name: str) -> bool:
-    if name.startswith("arg"):
-        return int(name[3:]) >= len(request.args)
-    if name == "users":
-        return not balancer.history.users
-    return name.removeprefix("user_") in USER_COLUMNS and not balancer.history.totals(request.uid)
+def _ranked(found: Survey, answer: Answer, now: float) -> Steps[Iterator[Host]]:
+    until = found.program.table.until
+
+    def key(host: Host) -> tuple[int, float, str, int]:
+        value = found.values[host.row]
+        if until[host.row] < now or value < 0:
+            tier, value = _DOWN if until[host.row] < now else _RULED_OUT, 0
+        else:
+            tier, value = (_USABLE, value) if value >= 0 else (_LAST_RESORT, 0)
+            tier += _DEGRADED * (host.row in found.degraded)
+        return _WINNER if host.name == answer.host else tier, value, host.name, host.row
+
+    runs, by_row = [], {}
+    for batch in batches(found.hosts):
+        runs.append(sorted(map(key, batch)))
+        by_row.update({host.row: host for host in batch})
+        yield
+    return (by_row[row] for *_, row in heapq.merge(*runs))
+
+
+def _tied(found: Survey, answer: Answer) -> Steps[list[str]]:
+    """The hosts from which the winner was drawn, if there were several."""
+    winners = [host for host in found.live if host.name == answer.host]
+    if not winners or answer.outcome not in ("best", "degraded"):
+        return []
+    best, tied = found.values[winners[0].row], []
+    for batch in batches(found.live):
+        equal = [host for host in batch if found.values[host.row] == best and host is not winners[0]]
+        tied += [
+            host.name for host in equal if answer.outcome == "degraded" or host.row not in found.degraded
+        ]
+        yield
+    return [winners[0].name, *sorted(tied)] if tied else []
+
+
+def _rows(
+    balancer: Balancer, found: Survey, ranked: Iterator[Host], now: float, detail: int
+) -> Iterator[Json]:
+    program = found.program
+    labels = cache(_labels)
+    for position, host in enumerate(ranked):
+        was_up = program.table.until[host.row] >= now and host.row not in found.degraded
+        state, reason = ("up", "") if was_up else balancer.hosts.state(host, now)
+        value = found.values[host.row]
+        row: Json = {
+            "host": host.name,
+            "state": state,
+            "reason": reason,
+            "value": json_number(value),
+            "error": failure_cause(value) if math.isnan(value) else None,
+        }
+        if position < detail:
+            leaves, named, branches = labels(program.path(host.row))
+            row["terms"] = _values(program, leaves, host.row)
+            row["missing"] = [
+                name
+                for name, value in row["terms"].items()
+                if value == 1 and leaves[name].op in NAMES and not program.has_value(leaves[name], host.row)
+            ]
+            row["named"], row["branches"] = _values(program, named, host.row), branches
+        yield row
+
+
+def _labels(path: Path) -> tuple[dict[str, Node], dict[str, Node], list[Json]]:
+    return (
+        {leaf.name or leaf.written: leaf for leaf in path.leaves},
+        {node.name: node for node in path.named},
+        [{"test": test.written, "taken": outcome} for test, outcome in path.branches],
+    )
+
+
+def _values(program: Program, nodes: dict[str, Node], row: int) -> Json:
+    values = {name: program.shown(node, row) for name, node in nodes.items()}
+    return {name: value if isinstance(value, str) else json_number(value) for name, value in values.items()}

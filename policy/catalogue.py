@@ -243,5 +243,10 @@ YIELDING = frozenset(name for name, term in TERMS.items() if term.yields)
 _ARGUMENT = re.compile(r"arg(0|[1-9][0-9]{0,5})")
 
 
+def source_of(name: str) -> str:
+    """The term that a byte term follows from. Any other name is its own source."""
+    return next((source for source, in_bytes in IN_BYTES.items() if in_bytes == name), name)
+
+
 def find_term(name: str) -> Term | None:
     return TERMS["arg0"] if _ARGUMENT.fullmatch(name) else TERMS.get(name)

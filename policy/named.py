@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Collection, Iterator, Mapping
 
 from ballast.common.errors import Diagnostic
 from ballast.common.names import MAX_NAME, is_term
@@ -43,14 +42,15 @@ class NamedTerms:
         with room_to_recurse():
             for name, source in self.sources.items():
                 self._tree(source, {source: name})
+        self._warnings = {name: list(self._warnings_of(name)) for name in self.sources}
 
-    @cached_property
+    @property
     def warnings(self) -> list[Diagnostic]:
         """Those of the definitions. A policy's own warnings do not repeat them."""
-        return [warning for name in self.sources for warning in self._warnings_of(name)]
+        return self.warnings_for(self.sources)
 
-    def tree_of(self, name: str) -> Node:
-        return self._trees[self.sources[name]]
+    def warnings_for(self, names: Collection[str]) -> list[Diagnostic]:
+        return [warning for name, warnings in self._warnings.items() if name in names for warning in warnings]
 
     def parse(self, source: Source) -> Node:
         """The tree of a policy, in which each use of a named term has the definition's tree as its operand."""
@@ -67,7 +67,7 @@ class NamedTerms:
             yield Diagnostic(
                 "warning", f'this hides the built-in term "{name}"', "choose another name", place
             )
-        yield from slips_in(self.tree_of(name), self.sources, is_policy=False)
+        yield from slips_in(self._trees[self.sources[name]], self.sources, is_policy=False)
 
     def _tree(self, source: Source, opened: dict[Source, str]) -> Node:
         if source not in self._trees:

@@ -46,6 +46,11 @@ class Program:
             and any(map(_is_round_robin, descend(leaf)))
         }
         self._terms = {node.name for node in descend(root) if node.op == "term"}
+        self._request_terms = {
+            node: self.inputs.index(node.name)
+            for node in descend(root)
+            if node.op == "term" and node.name in self.inputs and describe(node.name)[0] is Scope.REQUEST
+        }
         self._tracer = Tracer(root)
         self._values: list[object] = []
         self._seed = 0
@@ -84,14 +89,14 @@ class Program:
         """Straight after `choose`: the rows and values of the best few usable hosts, the winner first."""
         return self.search.leaders(members, now, count)
 
-    def catch_up(self, rows: int = 1 << 30) -> bool:
+    def catch_up(self, rows: int = 1024) -> bool:
         """Does now, for up to so many changed hosts, the work that the next pick would. True if none is left."""
         if len(self.table.hooked) != self._hooks_known:
             self._compile()
         return self.search.catch_up(rows)
 
-    def values(self) -> array[float]:
-        return self._machine.values(self._root, 0, self.table.rows)
+    def values(self, first: int = 0, count: int | None = None) -> array[float]:
+        return self._machine.values(self._root, first, self.table.rows if count is None else count)
 
     def value(self, row: int) -> float:
         return self._machine.values(self._root, row, 1)[0]
@@ -103,24 +108,20 @@ class Program:
     def values_of(self, node: Node) -> array[float]:
         return self._machine.values(self._probe(node, Form.NUMBER), 0, self.table.rows)
 
-    def text_of(self, node: Node, row: int) -> str | None:
-        """A name's value, if that is text."""
-        while node.op == "named" and not self._ask(Question.HOOKED, node, row):
-            node = node.operands[0]
-        value: object = node.value if node.op == "literal" else None
-        if self._is_host_term(node) or self._ask(Question.HOOKED, node, row):
-            value = self.table.host_term(row, node.name)
-        elif node.op == "term" and node.name in self.inputs:
-            value = self._values[self.inputs.index(node.name)]
-        return value if isinstance(value, str) else None
+    def shown(self, node: Node, row: int) -> str | float:
+        """As `value_of`, except that a name which stands for text gives that text."""
+        name = node
+        while name.op == "named" and not (name.yields and self._ask(Question.HOOKED, name, row)):
+            name = name.operands[0]
+        text: object = name.value if name.op == "literal" else self.table.host_text(row, name.name)
+        if name in self._request_terms and not (name.yields and self._ask(Question.HOOKED, name, row)):
+            text = self._values[self._request_terms[name]]
+        return text if isinstance(text, str) else self.value_of(node, row)
 
     def has_value(self, node: Node, row: int) -> bool:
-        if self._is_host_term(node):
+        if node.op == "term" and self._describe(node.name)[0] is Scope.HOST:
             return self.table.host_term(row, node.name) is not None  # needs no column
         return self._machine.values(self._probe(node, None), row, 1)[0] != 0
-
-    def _is_host_term(self, node: Node) -> bool:
-        return node.op == "term" and self._describe(node.name)[0] is Scope.HOST
 
     def _probe(self, node: Node, form: Form | None) -> Instruction:
         """With no form, it tells whether the node has a value."""

@@ -45,10 +45,10 @@ PARTS = {
     ),
     "recommended_user": (
         "share",
-        "What history says is coming: at most 0.25 for this user's CPUs, and 0.5 for memory",
-        "min(user_cpu / user_time / 100 / cpus, 0.25) + min(max("
+        "What history says is coming: this user's CPUs, and memory up to 0.5; at most 0.75 in all",
+        "min(user_cpu / user_time / 100 / cpus + min(max("
         "((recommended_ram + pending_ram_bytes + user_ram_bytes) / ram_total_bytes) ** 12"
-        " - recommended_memory, 0), 0.5)",
+        " - recommended_memory, 0), 0.5), 0.75)",
     ),
     "recommended_ram": (
         "bytes",

@@ -66,6 +66,9 @@ class Table(Columns):
     def host_term(self, row: int, name: str) -> Value | None:
         return self._texts[row].get(name, self._numbers[row].get(name))
 
+    def host_text(self, row: int, name: str) -> str | None:
+        return self._texts[row].get(name)
+
     def columns_of(self, name: str) -> tuple[array[float], dict[int, str]]:
         """A term's number for every row, and its text for the rows where it is text."""
         for _ in self.fill_column(name):

@@ -8,9 +8,7 @@ from itertools import compress
 from typing import Any
 
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.explain import explain_pick
-from ballast.balancer.model import MAX_REASON, NOBODY, Drain, Request
-from ballast.balancer.rules import split_last
+from ballast.balancer.model import MAX_REASON, Drain
 from ballast.balancer.status import Json, pool_status, user_averages
 from ballast.common.errors import BallastError
 from ballast.server import people
@@ -24,23 +22,6 @@ class Command:
     changes: bool = False  # so its answer waits for the disk
     offline: bool = True  # it makes sense with the server stopped
     log_lines: Callable[[Any], Iterable[str]] = lambda answer: ()
-
-
-def explain(
-    balancer: Balancer,
-    now: float,
-    alias: str,
-    uid: int = NOBODY,
-    gid: int = -1,
-    args: tuple[str, ...] = (),
-    client_ip: str = "127.0.0.1",
-    policy: str | None = None,
-    detail: int | None = None,
-) -> Json:
-    request = Request(alias, uid, gid, args, client_ip)
-    if alias not in balancer.choosers:
-        request.alias, request.last = split_last(alias, balancer.rules.last_suffix)
-    return explain_pick(balancer, request, now, policy, detail)
 
 
 def users(balancer: Balancer, now: float) -> Json:
@@ -157,7 +138,6 @@ def _logged_as(done: str) -> Callable[[Any], Iterator[str]]:
 
 COMMANDS = {
     "status": Command(pool_status, offline=False),
-    "explain": Command(explain, offline=False),
     "users": Command(users),
     "accounts": Command(accounts),
     "host_names": Command(host_names),

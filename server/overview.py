@@ -6,6 +6,7 @@ import asyncio
 import heapq
 import time
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from ballast.balancer import status
@@ -18,6 +19,7 @@ from ballast.common.reader import Reader
 from ballast.common.settings import KEY_FILE
 from ballast.server import people
 from ballast.server.commands import Command
+from ballast.server.explain import explain
 from ballast.server.pacing import Pacer, gather_slowly
 from ballast.server.part import Context, Part
 from ballast.server.problems import digest, server_problems
@@ -36,6 +38,7 @@ class Overview(Part[bool]):
             "status": self._status,
             "survey": self._survey,
             "who": self._who,
+            "explain": partial(explain, self._context.directory),
             "accounts": self._accounts,
             "occupants": _occupants,
         }

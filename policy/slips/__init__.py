@@ -18,7 +18,12 @@ MAX_WARNINGS = 100  # for one text
 
 def slips_in(root: Node, named: Collection[str], is_policy: bool = True) -> list[Diagnostic]:
     """Those in the root's own text, from left to right. `named` holds the site's named terms."""
-    checks = [name_slips(root, named), kind_slips(root, is_policy), unit_slips(root), grouping_slips(root, is_policy)]
+    checks = [
+        name_slips(root, named),
+        kind_slips(root, is_policy),
+        unit_slips(root),
+        grouping_slips(root, is_policy),
+    ]
     if is_policy:
         checks += [sign_slips(root), stray_slips(root)]
     with room_to_recurse():

@@ -7,9 +7,17 @@ from collections.abc import Iterator
 from enum import Enum
 
 from ballast.policy import perl
-from ballast.policy.analysis import CHOICES, NUMBER_TESTS, TESTS, TEXT_TESTS
+from ballast.policy.analysis import CHOICES, TESTS, TEXT_TESTS
 from ballast.policy.catalogue import IN_BYTES, TERMS, find_term
-from ballast.policy.slips.slip import Edit, Slip, enclosed, inside, meaning, operator_span, own_nodes, replaced
+from ballast.policy.slips.slip import (
+    Edit,
+    Slip,
+    inside,
+    meaning,
+    operator_span,
+    own_nodes,
+    replaced,
+)
 from ballast.policy.tree import NAMES, Node
 
 _FOR_TEXT = {"==": "eq", "!=": "ne", "<": "lt", ">": "gt", "<=": "le", ">=": "ge", "<=>": "cmp"}
@@ -42,7 +50,13 @@ def uses(root: Node, use: Use = Use.NUMBER) -> Iterator[tuple[Node, Use]]:
         elif node.op in ("named", "//"):
             wanted = [(operand, use) for operand in node.operands]
         else:
-            use = Use.TRUTH if node.op == "!" else Use.TEXT if node.op in (*_TAKE_TEXT, "defined") else Use.NUMBER
+            use = (
+                Use.TRUTH
+                if node.op == "!"
+                else Use.TEXT
+                if node.op in (*_TAKE_TEXT, "defined")
+                else Use.NUMBER
+            )
             wanted = [(operand, use) for operand in node.operands]
         waiting += reversed(wanted)
 

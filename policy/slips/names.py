@@ -23,7 +23,9 @@ def name_slips(root: Node, named: Collection[str]) -> Iterator[Slip]:
     nodes = list(own_nodes(root))
     # Whoever writes `weight // 1` or defined(weight) knows that it comes from a hook.
     optional = {node.operands[0].name for node in nodes if node.op in ("//", "defined")}
-    optional |= {node.operands[0].operands[1].name for node in nodes if node.op == "//" == node.operands[0].op}
+    optional |= {
+        node.operands[0].operands[1].name for node in nodes if node.op == "//" == node.operands[0].op
+    }
     as_text = {node.operands[-1] for node in nodes if node.op in TEXT_TESTS or node.op == "member"}
     known, seen = [*TERMS, *named], set()
     for node in nodes:
@@ -44,7 +46,9 @@ def name_slips(root: Node, named: Collection[str]) -> Iterator[Slip]:
             advice = "unless a hook reports it, quote it"
             yield Slip(node, unknown_term(name), [replaced(node, f"q({name})")], advice)
         else:
-            yield Slip(node, unknown_term(name), advice=f"where no host reports it, it counts as 1. {otherwise}")
+            yield Slip(
+                node, unknown_term(name), advice=f"where no host reports it, it counts as 1. {otherwise}"
+            )
 
 
 def stray_slips(root: Node) -> Iterator[Slip]:

@@ -26,7 +26,19 @@ _LIMITS: dict[str, Range] = {
 }
 # On a host that works, these are never zero.
 _POSITIVE = frozenset(
-    ["boot_time", "cpus", "mem", "procs", "ram", "ram_available", "ram_free", "ram_total", "time", "uptime", "users"]
+    [
+        "boot_time",
+        "cpus",
+        "mem",
+        "procs",
+        "ram",
+        "ram_available",
+        "ram_free",
+        "ram_total",
+        "time",
+        "uptime",
+        "users",
+    ]
 )
 
 
@@ -50,7 +62,13 @@ def sign_slips(root: Node) -> Iterator[Slip]:
 def _range(node: Node, operands: list[Range]) -> Range:
     if node.op == "term":
         term = find_term(node.name)
-        return (1, math.inf) if node.name in _POSITIVE else _LIMITS.get(term.unit, (0, math.inf)) if term else _ANYTHING
+        return (
+            (1, math.inf)
+            if node.name in _POSITIVE
+            else _LIMITS.get(term.unit, (0, math.inf))
+            if term
+            else _ANYTHING
+        )
     if node.op in ("literal", "nothing"):
         value = perl.number(node.value) if node.op == "literal" else 1
         return value, value

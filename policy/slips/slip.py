@@ -27,7 +27,7 @@ class Slip:
 
     def diagnostic(self) -> Diagnostic:
         source, (start, end) = self.node.source, self.span
-        hint = "; ".join(filter(None, [self.advice, self.edits and self._corrected()]))
+        hint = "; ".join(filter(None, [self.advice, self._corrected() if self.edits else ""]))
         return Diagnostic("warning", self.message, hint, source.locate(start, end - start))
 
     def _corrected(self) -> str:

@@ -30,7 +30,9 @@ class Dimension:
 
 
 MEMORY = Dimension({"bytes": 1, "sectors": 512, "kB": 1024, "pages": PAGE}, {}, 200, 1.5)
-TIME = Dimension({"seconds": 1, "jiffies": 0.01}, {"seconds a minute": 1 / 60, "jiffies a minute": 0.01 / 60}, 50, 5)
+TIME = Dimension(
+    {"seconds": 1, "jiffies": 0.01}, {"seconds a minute": 1 / 60, "jiffies a minute": 0.01 / 60}, 50, 5
+)
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,11 @@ class _Check:
     def _measure(self, node: Node) -> Amount | None:
         if node.op == "literal":
             size = Amount(1, named=((node, "bytes"),))
-            return size if self._dimension is MEMORY and _is_size(node) else Amount(constant=perl.number(node.value))
+            return (
+                size
+                if self._dimension is MEMORY and _is_size(node)
+                else Amount(constant=perl.number(node.value))
+            )
         if node.op in NAMES and (node.op == "term" or node.operands[0].source.builtin):
             return self._of_term(node)
         amounts = [self._operand(node, operand) for operand in node.operands]
@@ -134,7 +140,11 @@ class _Check:
 
     def _shared(self, node: Node, amounts: list[Amount | None]) -> Amount | None:
         """The unit of operands that should all have the same. Plain numbers take that of the others."""
-        measured = [(each, amount) for each, amount in zip(node.operands, amounts, strict=True) if amount and amount.named]
+        measured = [
+            (each, amount)
+            for each, amount in zip(node.operands, amounts, strict=True)
+            if amount and amount.named
+        ]
         if not measured:
             return _PLAIN if all(amounts) else None
         (first, unit), readings = measured[0], measured[0][1].readings
@@ -149,7 +159,9 @@ class _Check:
         return replace(unit, scale=scale, readings=readings)
 
     def _has(self, amount: Amount, scale: float) -> bool:
-        return any(abs(math.log(each / scale)) < math.log(self._dimension.tolerance) for each in amount.readings)
+        return any(
+            abs(math.log(each / scale)) < math.log(self._dimension.tolerance) for each in amount.readings
+        )
 
     def _is_bad_ratio(self, amount: Amount | None) -> bool:
         """Jiffies over seconds is not one: it is the percent of a CPU."""
@@ -160,7 +172,9 @@ class _Check:
     def _clash(self, node: Node, left: Node, right: Node) -> Slip:
         one, other = self._amounts[left], self._amounts[right]
         assert one and other
-        finer, factor = (left, other.scale / one.scale) if one.scale < other.scale else (right, one.scale / other.scale)
+        finer, factor = (
+            (left, other.scale / one.scale) if one.scale < other.scale else (right, one.scale / other.scale)
+        )
         edits = self._in_bytes(node) or _divided(finer, factor)
         return Slip(node, f"mixed units: {_described(left, one)}, and {_described(right, other)}", edits)
 
@@ -168,24 +182,23 @@ class _Check:
         amount = self._amounts[node]
         assert amount
         units = ", and ".join(f"{each.written} is in {unit}" for each, unit in amount.named)
-        return Slip(node, f"mixed units: {units}", self._in_bytes(node) or _divided(node, 1 / amount.scale))
+        edits = self._in_bytes(node) or _divided(node, 1 / amount.scale)
+        return Slip(node, f"mixed units: {units}", edits)
 
     def _in_bytes(self, root: Node) -> list[Edit]:
         """Edits that put every term in bytes, if there is a term for each and no conversion to upset."""
+        if self._dimension is not MEMORY:
+            return []
         edits = []
-        for node in own_nodes(root) if self._dimension is MEMORY else ():
-            amount = self._amounts.get(node) or _PLAIN
-            if node.op in NAMES and amount.scale != 1 and node.name in IN_BYTES:
-                edits.append(replaced(node, IN_BYTES[node.name]))
-            elif node.op in (*NAMES, "literal") and self._as_factor(amount).scale != 1:
-                return []
-            elif node.op in ("*", "/") and any(_is_size(each) and not self._operand_is_size(node, each) for each in node.operands):
-                return []
-        return edits
-
-    def _operand_is_size(self, node: Node, operand: Node) -> bool:
-        amount = self._operand(node, operand)
-        return amount is not None and amount.constant is None
+        for parent in own_nodes(root):
+            for node in () if parent.op in NAMES else parent.operands:
+                scale = self._as_factor(self._operand(parent, node) or _PLAIN).scale
+                is_factor = parent.op in ("*", "/") and node.op == "literal"
+                if scale != 1 and node.op in NAMES and node.name in IN_BYTES:
+                    edits.append(replaced(node, IN_BYTES[node.name]))
+                elif scale != 1 and (node.op in NAMES or is_factor or node.op == "**"):
+                    return []
+        return list(dict.fromkeys(edits))
 
 
 def _is_size(node: Node) -> bool:
@@ -194,7 +207,9 @@ def _is_size(node: Node) -> bool:
 
 def _folded(op: str, left: float, right: float) -> Amount | None:
     try:
-        return Amount(constant=left * right if op == "*" else left / right if op == "/" else math.pow(left, right))
+        return Amount(
+            constant=left * right if op == "*" else left / right if op == "/" else math.pow(left, right)
+        )
     except (ArithmeticError, ValueError):
         return None
 

@@ -136,7 +136,9 @@ def test_every_correction_of_a_random_policy_compiles():
     rng, corrections = random.Random(1), 0
     names = ["mem", "ram_total", "user_ram", "user_cpu", "uptime", "host", "user_gid", "load_1", "rack"]
     for _ in range(1000):
-        text = generated.write_policy(rng, rng.randint(1, 3), names, [*generated.NUMBERS, "8G", "1K", "1e999"])
+        text = generated.write_policy(
+            rng, rng.randint(1, 3), names, [*generated.NUMBERS, "8G", "1K", "1e999"]
+        )
         for warning in compile_policy(text).warnings:
             if corrected := warning.hint.partition("write: ")[2]:
                 corrections += bool(compile_policy(corrected))
