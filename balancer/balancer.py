@@ -32,6 +32,7 @@ from ballast.balancer.rates import derive_terms, has_rebooted, lists_sessions
 from ballast.balancer.rules import AliasRule, Rules
 from ballast.balancer.terms import Calendar, Terms, from_monday
 from ballast.balancer.usage import Credit, Usage
+from ballast.common.keys import is_host_label
 from ballast.common.report import Report, ReportError
 from ballast.policy.table import Table
 
@@ -240,7 +241,9 @@ class Balancer:
     def _admit(self, report: Report, name: str, now: float) -> Host:
         """The host for a name that is new, or back from silence. Its machine may have had another meanwhile."""
         hosts = self.hosts
-        earlier = hosts.renames.earlier_names(report, name, hosts.namesakes(name, report.addresses), now)
+        claimed = hosts.renames.earlier_names(report, name, hosts.namesakes(name, report.addresses), now)
+        # A host's own key is trusted for nothing about another host. It can only bring a drain upon itself.
+        earlier = [each for each in claimed if not (is_host_label(each.key) or is_host_label(report.key))]
         same = next((each for each in earlier if is_plain_rename(report, name, each)), None)
         if same is not None:
             if name in hosts.by_name:
@@ -251,6 +254,10 @@ class Balancer:
             is_earlier = each is not same and (not host.texts or each.arrived >= host.arrived)
             if is_earlier and (is_likely_rename(report, name, each) or each.name in hosts.drains):
                 hosts.link(each, host)
+        for each in claimed:
+            inherits = each not in earlier and not host.texts and is_likely_rename(report, name, each)
+            if inherits and each.name in hosts.drains and name not in hosts.drains:
+                self._set_drain(name, hosts.drains[each.name])
         return host
 
     def _follow_renames(self, host: Host, now: float) -> None:

@@ -175,7 +175,7 @@ class Hosts:
         report = Report(host.texts["fqdn"], host.pools, host.time, host.boot, host.uptime)
         report.devices, report.addresses, report.out = host.devices, host.addresses, host.out
         report.machine, report.faults, report.hooked = host.machine, host.faults, list(host.hooked)
-        report.detached = list(host.detached.items())
+        report.detached, report.key = list(host.detached.items()), host.key
         report.sessions = [
             [session, max(uids[user], 0), *figures]
             for session, user, *figures, _, _ in self._table.sessions(host.row)
@@ -191,7 +191,7 @@ class Hosts:
             self.renames.enter(host)
         host.arrived, host.time, host.uptime = arrived, report.time, report.uptime
         host.numbers, host.texts, host.devices = numbers, texts, report.devices
-        host.sessions_known = lists_sessions(report)
+        host.sessions_known, host.key = lists_sessions(report), report.key
         if report.addresses != host.addresses:
             host.addresses = report.addresses
             self._index.enter(host.name, [*host.former_names, *host.addresses])

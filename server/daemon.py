@@ -105,6 +105,7 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     for part in service.parts.values():
         await part.start(service)
         service.commands |= part.commands()
+    service.intake.forget_revoked_hosts()
     control = ControlSocket(service.saver.path, service.command)
     await control.start()
     where = ", ".join("{} port {}".format(*each.getsockname()) for each in listeners)

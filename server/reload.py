@@ -75,6 +75,7 @@ class Reloader:
                     )
                 else:
                     service.apply(verdict.settings)
+                    service.intake.forget_revoked_hosts()
                     service.reload_fault, service.needs_restart = None, verdict.needs_restart
                     log_warnings(service.log, verdict.diagnostics)
                     service.log.write(NOTICE, f"reloaded {path}")

@@ -15,6 +15,17 @@ def _facility(text: str) -> str:
     return name
 
 
+def _revoked(text: str) -> dict[str, float]:
+    """The highest revoked number of each host."""
+    revoked: dict[str, float] = {}
+    for word in text.replace(",", " ").split():
+        host, slash, digits = word.lower().partition("/")
+        name = values.host(host).removesuffix(".")
+        number = values.whole(1, 999_998)(digits) if slash else float("inf")
+        revoked[name] = max(number, revoked.get(name, 0))
+    return revoked
+
+
 def _log_options(text: str) -> list[str]:
     options = text.replace(",", " ").replace("|", " ").split()
     for option in options:
@@ -57,8 +68,21 @@ OLD_KEY_FILE = Setting(
     "old_key_file",
     str,
     None,
-    "A second key that the server accepts, while keys rotate.",
+    "A second key that the server accepts while keys rotate, with the host keys made from it.",
     "/etc/ballast.key.old",
+)
+HOST_KEYS_ONLY = Setting(
+    "host_keys_only",
+    values.flag,
+    "0",
+    "1 refuses reports that have the shared key, and not their host's own.",
+)
+REVOKED_KEYS = Setting(
+    "revoked_keys",
+    _revoked,
+    None,
+    "Host keys that are refused. HOST means all of that host's, and HOST/N its keys up to number N.",
+    "n3.example.org n7.example.org/1",
 )
 ALLOW_UNSEALED = Setting(
     "allow_unsealed", values.flag, "0", "With no key file, 1 accepts reports from beyond loopback."

@@ -6,8 +6,6 @@ import binascii
 import hashlib
 from array import array
 
-from ballast.common.errors import BallastError
-from ballast.common.extras import require_extra
 from ballast.common.report import ReportError
 from ballast.server.legacy.storable import malformed
 
@@ -19,10 +17,14 @@ _SAME_KEY = "give that agent the server's key file"
 
 
 def open_line(line: bytes, keys: list[bytes]) -> bytes:
-    """The Storable bytes in a line that starts with "#"."""
-    text = line[1:]
+    return open_with_key(line, keys)[0]
+
+
+def open_with_key(line: bytes, keys: list[bytes]) -> tuple[bytes, bytes | None]:
+    """The Storable bytes in a line that starts with "#", and the key that opened it."""
+    text, key = line[1:], None
     if text[: len(_SALTED)].lower() == _SALTED:
-        payload = _decrypt(text, keys)
+        payload, key = _decrypt(text, keys)
     else:
         try:
             payload = binascii.a2b_base64(text, strict_mode=True)
@@ -32,10 +34,10 @@ def open_line(line: bytes, keys: list[bytes]) -> bytes:
             raise malformed("it does not begin as a report does")
         if keys:
             raise ReportError("unsealed", "the 2.5 report is plain, but this server has a key", _SAME_KEY)
-    return payload[len(MARK) :]
+    return payload[len(MARK) :], key
 
 
-def _decrypt(text: bytes, keys: list[bytes]) -> bytes:
+def _decrypt(text: bytes, keys: list[bytes]) -> tuple[bytes, bytes]:
     if not keys:
         hint = "copy that agent's key file to the server's key_file, and reload"
         raise ReportError("key", "the 2.5 report is encrypted, but this server has no key", hint)
@@ -46,12 +48,12 @@ def _decrypt(text: bytes, keys: list[bytes]) -> bytes:
     salt, blocks = data[8:BLOCK], data[BLOCK:]
     for secret in keys if blocks and not len(blocks) % BLOCK else []:
         # 2.5 may have kept the CR of a key file that was saved with CRLF.
-        for spelling in (secret, secret + b"\r"):
+        for spelling in dict.fromkeys([secret, secret + b"\r", secret.strip()]):
             key = _md5(spelling + salt)
             vector = _md5(key + spelling + salt)
             # One block tells whether the key is right, so a stranger's long line costs little.
             if _decrypt_blocks(blocks[:BLOCK], key, vector).startswith(MARK):
-                return _unpadded(_decrypt_blocks(blocks, key, vector))
+                return _unpadded(_decrypt_blocks(blocks, key, vector)), secret
     raise ReportError(
         "seal",
         "the 2.5 report has another key, or a data_cipher other than XXTEA_PP",
@@ -73,12 +75,8 @@ def _swapped(data: bytes) -> bytes:
 def _decrypt_blocks(blocks: bytes, key: bytes, vector: bytes) -> bytes:
     try:
         from xxtea import decrypt
-    except ImportError:  # a reload can bring a key that start-up did not see
-        try:
-            require_extra("legacy", "legacy_agents with a key file", "xxtea")
-        except BallastError as error:
-            raise ReportError("legacy", error.message, error.hint) from None
-        raise
+    except ImportError:
+        raise ReportError("legacy", 'the "legacy" extra is missing', "run: pip install '.[legacy]'") from None
     key, words = _swapped(key), _swapped(blocks)
     opened = b"".join([decrypt(words[at : at + BLOCK], key, False) for at in range(0, len(words), BLOCK)])
     # CBC: each block is mixed with the ciphertext before it. As two long integers, that is one operation.

@@ -9,10 +9,11 @@ import msgpack
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host, Observer
+from ballast.common.keys import key_label
 from ballast.common.names import is_term
 from ballast.common.report import MAX_SESSIONS, MAX_TEXT, Report, ReportError, check_report
 from ballast.policy import perl
-from ballast.server.legacy.envelope import open_line
+from ballast.server.legacy.envelope import open_with_key
 from ballast.server.legacy.keys import term_value
 from ballast.server.legacy.sessions import PID_BITS, Process, Tally, Tree, parse_process, session_row, tally
 from ballast.server.legacy.storable import malformed, thaw
@@ -49,7 +50,9 @@ class Intake(Observer):
 
         It only reads the core, so it may run on another thread, if the core takes each report before the next.
         """
-        report, processes = _translate(thaw(open_line(line, keys)))
+        payload, key = open_with_key(line, keys)
+        report, processes = _translate(thaw(payload))
+        report.key = key_label(key)
         check_report(report)
         name = self._balancer.hosts.name_for(report.host)
         before = self._balancer.hosts.by_name.get(name)
