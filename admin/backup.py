@@ -32,6 +32,9 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         cli.print_json({"file": args.file, **counts})
     else:
-        contents = ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("user", "host", "drain"))
-        print(f"Wrote {args.file}: {contents}.")
+        print(f"Wrote {args.file}: {contents(counts)}.")
     return 0
+
+
+def contents(counts: dict[str, int]) -> str:
+    return ", ".join(counted(counts[f"{noun}s"], noun) for noun in ("user", "host", "drain"))

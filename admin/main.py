@@ -38,6 +38,7 @@ COMMANDS = {
         "forget": ("admin.forget", "forget hosts that are gone, or a user's last hosts"),
         "reload": ("admin.reload", "make the server take its settings, and print its verdict"),
         "backup": ("admin.backup", "copy the database, even while the server runs"),
+        "restore": ("admin.restore", "put a backup in place of the database"),
     },
     "try policies": {
         "eval": ("admin.evaluate", "print the value of a policy"),

@@ -15,6 +15,7 @@ from typing import Any
 
 import uvloop
 
+from ballast.balancer.balancer import Balancer
 from ballast.common import VERSION, systemd
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
@@ -23,6 +24,7 @@ from ballast.common.settings import DATA_PORT
 from ballast.common.settings.server import RUN_SETSID
 from ballast.policy import compile_policy
 from ballast.server import daemonize, registry
+from ballast.server.commands import Command
 from ballast.server.control import ControlSocket
 from ballast.server.log import ERROR, NOTICE, Log, describe_bug
 from ballast.server.net import bind
@@ -65,8 +67,7 @@ def run(config: Config, foreground_flag: bool) -> int:
             service.open()
             write_pid()
             _tune_interpreter()
-            uvloop.run(_serve(service, listeners, ready))
-    return 0
+            return uvloop.run(_serve(service, listeners, ready, supervised or bool(activated)))
 
 
 def _activated_sockets() -> dict[str, list[socket.socket]]:
@@ -91,9 +92,21 @@ def _tune_interpreter() -> None:
     gc.set_threshold(5000, 20, 200)
 
 
-async def _serve(service: Service, listeners: list[socket.socket], ready: Callable[[], None]) -> None:
+async def _serve(
+    service: Service, listeners: list[socket.socket], ready: Callable[[], None], by_systemd: bool
+) -> int:
     loop, log, tasks = asyncio.get_running_loop(), service.log, service.tasks
-    stopping, hangup = asyncio.Event(), asyncio.Event()
+    stopping, hangup, status = asyncio.Event(), asyncio.Event(), 0
+
+    def restart(balancer: Balancer, now: float) -> None:
+        """For a restore. While systemd holds the port, any query would start a server that was simply stopped."""
+        nonlocal status
+        if not by_systemd:
+            raise BallastError("ballastd is running", "stop it first; nothing was changed")
+        log.write(NOTICE, "stopping for a restore, after which systemd starts the server again")
+        status = os.EX_TEMPFAIL
+        stopping.set()
+
     loop.set_exception_handler(lambda _, context: _log_bug(log, context))
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -101,7 +114,7 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
 
     descriptors = bind.descriptors_for_connections()
     reloader = Reloader(service, registry.READERS)
-    service.commands |= registry.COMMANDS | reloader.commands()
+    service.commands |= registry.COMMANDS | reloader.commands() | {"restart": Command(restart)}
     for part in service.parts.values():
         await part.start(service)
         service.commands |= part.commands()
@@ -129,6 +142,7 @@ async def _serve(service: Service, listeners: list[socket.socket], ready: Callab
     await tasks.stop()
     await service.saver.close()
     log.write(NOTICE, "stopped")
+    return status
 
 
 async def _reload_at(hangup: asyncio.Event, reloader: Reloader) -> None:

@@ -6,6 +6,8 @@ import contextlib
 import os
 import sqlite3
 import tempfile
+import time
+from itertools import chain, count
 
 from ballast.common.errors import BallastError, Place
 from ballast.common.files import sync_folder
@@ -40,6 +42,20 @@ def copy_database(path: str, target: str) -> dict[str, int]:
         hint = "check that its folder exists, is writable and has space"
         raise BallastError(f"cannot write the backup: {cause}", hint, Place(target)) from None
     return counts
+
+
+def swap_in(draft: str, path: str) -> str | None:
+    """Call with the database locked. Returns the new name of the old one, whose log goes with it."""
+    stem = f"{path}.replaced-{time.strftime('%Y%m%d-%H%M%S')}"
+    kept = next(
+        name for name in chain([stem], (f"{stem}.{n}" for n in count(2))) if not os.path.lexists(name)
+    )
+    for suffix in ("", *files.SIDE_FILES):
+        with contextlib.suppress(FileNotFoundError):
+            os.rename(path + suffix, kept + suffix)
+    os.rename(draft, path)
+    sync_folder(os.path.dirname(path))
+    return kept if os.path.lexists(kept) else None
 
 
 def _check_target(path: str, target: str) -> None:

@@ -20,9 +20,7 @@ SIDE_FILES = ("-wal", "-shm")  # SQLite's log of the latest changes, and its ind
 _SQLITE_MAGIC = b"SQLite format 3\0"
 _BERKELEY_MAGIC = (0x00061561, 0x00053162)  # hash and B-tree, at offset 12
 _NO_INDEX = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
-_RESTORE = (
-    "it was left untouched; restore a backup (see docs/reliability.md), or move it aside to start afresh"
-)
+_RESTORE = "it was left untouched; run `ballastctl restore BACKUP`, or move it aside to start afresh"
 _FROM_BERKELEY = """it was left untouched. To keep its history:
   1. with Ballast 2.5, run: ballastd --dump > ballast.dump
   2. set data_db to a new path, such as /var/lib/ballast/ballast.sqlite

@@ -1,6 +1,7 @@
 """Databases that are damaged, newer, removed or replaced; backups, and the restore as the manual gives it."""
 
 import contextlib
+import os
 import re
 import shutil
 import sqlite3
@@ -10,10 +11,12 @@ import time
 
 import pytest
 
+from ballast.common.config import Config
 from ballast.common.errors import BallastError
+from ballast.server import offline
 from ballast.server.store import files
 from tests.faults.rig import Load, Patient
-from tests.support import ROOT, run, wait_for
+from tests.support import run, wait_for
 
 PAGE = 4096
 
@@ -149,16 +152,6 @@ def test_a_backup_put_under_a_running_server_is_not_written_to(site, tmp_path, p
     assert site.database.read_bytes() == before
 
 
-def documented_restore(site, backup):
-    """The lines of the manual between its stop and its start."""
-    manual = (ROOT / "docs/reliability.md").read_text()
-    script = re.search(r"systemctl stop ballastd\n(.*?)systemctl start ballastd", manual, re.S)[1]
-    script = script.replace("/var/lib/ballast", str(site.folder)).replace(
-        "/var/backups/ballast.sqlite", str(backup)
-    )
-    subprocess.run(["sh", "-ec", script.replace("-o ballast -g ballast ", "")], check=True)
-
-
 def test_backups_under_load_and_a_restore_after_a_crash(site, tmp_path):
     backup, load = tmp_path / "backup", Load(site)
     with site:
@@ -182,7 +175,7 @@ def test_backups_under_load_and_a_restore_after_a_crash(site, tmp_path):
         assert "left over from another database" in run("ballastd", "--foreground", "-c", site.rc).stderr
         assert contents(site.database) == before
 
-        documented_restore(site, backup)
+        assert site.ctl("restore", backup).returncode == 0
         assert site.start().is_filled()
         assert drains <= site.drained() and "n1" not in site.drained()
         with load.applied():
@@ -202,3 +195,28 @@ def test_a_backup_replaces_nothing_but_a_backup(site, sound, tmp_path):
     DAMAGE["page"][0](site.database)
     assert "damaged" in site.ctl("backup", earlier).stderr
     assert earlier.read_bytes() == before
+
+
+@pytest.mark.parametrize("damage", ["page", "row", "newer", "2.5"])
+def test_a_backup_that_the_server_could_not_load_is_not_restored(site, sound, tmp_path, damage):
+    shutil.copyfile(sound, backup := tmp_path / "backup")
+    DAMAGE[damage][0](backup)
+    before = contents(site.database)
+    with pytest.raises(BallastError, match=f"backup: .*{re.escape(DAMAGE[damage][1])}.*nothing was changed"):
+        offline.restore(Config.load(str(site.rc)), str(backup), pytest.fail)
+    assert (contents(site.database), list(tmp_path.glob(".restore*"))) == (before, [])
+
+
+def test_a_restore_restarts_only_a_server_that_systemd_runs_and_can_be_undone(site, tmp_path):
+    assert site.ctl("backup", backup := tmp_path / "backup").returncode == 0
+    with site:
+        site.command("drain", host="n1")
+        assert "stop it first" in site.ctl("restore", backup).stderr
+        site.stop()
+        site.start(env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "systemd")})
+        done = site.json("restore", backup)
+        assert (done["restarts"], site.process.wait(60)) == (True, os.EX_TEMPFAIL)
+        assert site.start().is_filled() and "n1" not in site.drained()
+        site.stop()
+        assert site.json("restore", done["replaced"])["replaced"] != done["replaced"]
+        assert "n1" in site.start().drained()
