@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import os
 import shutil
 from collections.abc import Iterator
+from typing import Any
 
 from ballast.common import cli, settings
 from ballast.common.config import Config, Setting
@@ -19,6 +21,8 @@ from ballast.common.settings import agent, client, server
 from ballast.common.settings.catalogue import file_faults, roles
 
 Findings = Iterator[Diagnostic]
+
+_ONLY_IN_2_5: list[Setting[Any]] = [*server.WITHOUT_EFFECT, server.DATA_CIPHER]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +62,8 @@ def check(config: Config) -> Findings:
         yield from _agent(config)
     if "agent" in present and "server" not in present:
         yield from _agent_credentials(config)
+    if "gate" in present:
+        yield from _gate(config)
     if (relay := config.find(client.RELAY_PATH)) and "client" in present:
         yield from _program(config, client.RELAY_PATH, relay)
 
@@ -75,7 +81,8 @@ def _server(config: Config) -> Findings:
         yield from _stopped_server(config)
     else:
         yield from map(Diagnostic.unpack, verdict["diagnostics"])
-    yield from _notes_on_2_5(config)
+    if _comes_from_2_5(config):
+        yield from _notes_on_2_5(config)
 
 
 def _stopped_server(config: Config) -> Findings:
@@ -86,6 +93,18 @@ def _stopped_server(config: Config) -> Findings:
     of_machine = [error for error in reading.fatal if isinstance(error, MachineError)] + start_faults(config)
     yield from (each for each in reading.diagnostics if all(each is not e.diagnostic for e in of_machine))
     yield from (_about_machine(error, "ballastd would not start here") for error in of_machine)
+
+
+def _comes_from_2_5(config: Config) -> bool:
+    """Whether the site has 2.5's agents, a setting that only 2.5 needs, or its database."""
+    from ballast.server.store.files import is_berkeley
+
+    if config.get_or_default(server.LEGACY_AGENTS) or any(config.entry(each) for each in _ONLY_IN_2_5):
+        return True
+    database = config.find(server.DATA_DB) or ""
+    with contextlib.suppress(OSError):
+        return os.path.isfile(database) and is_berkeley(database)
+    return False
 
 
 def _notes_on_2_5(config: Config) -> Findings:
@@ -106,6 +125,15 @@ def _agent(config: Config) -> Findings:
             yield from _program(config, setting, hook_program(hook))
     if hook := config.find(agent.ROOT_HOOK):
         yield from root_hook_warnings(hook_program(hook))
+
+
+def _gate(config: Config) -> Findings:
+    from ballast.gate.options import read_options
+
+    try:
+        read_options(config)
+    except BallastError as error:
+        yield error.diagnostic
 
 
 def _program(config: Config, setting: Setting[str], command: str) -> Findings:

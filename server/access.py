@@ -33,7 +33,7 @@ class Access:
 
 def read_access(reader: Reader) -> Access:
     config = reader.config
-    admits = reader.attempt(lambda: peer_filter(config))
+    admits = reader.attempt(lambda: peer_filter(reader))
     allow_unsealed, legacy_agents = config.get(keys.ALLOW_UNSEALED), config.get(keys.LEGACY_AGENTS)
     found: dict[str, bytes] = {}
     sources: dict[str, str] = {}

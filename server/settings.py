@@ -57,6 +57,7 @@ def read(config: Config, parts: PartReaders, earlier: Settings | None = None) ->
     database = reader.attempt(lambda: config.get(DATA_DB))
     identity = reader.attempt(lambda: configured_identity(config, as_root))
     rules = reader.attempt(lambda: read_rules(config))
+    reader.found += rules.named.warnings if rules else []
     for alias in config.members(POLICY):  # each faulty policy is named, not only the first
         if rule := rules.aliases[alias] if rules else reader.attempt(partial(read_alias, config, alias)):
             reader.found += [*rule.policy.warnings, *_session_warnings(config, alias, rule.policy.terms)]

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
+import re
+from collections.abc import Iterator
 from functools import cache, partial
 from typing import Any
 
 from ballast.common import settings
 from ballast.common.config import Config, Setting
-from ballast.common.errors import Diagnostic, closest
+from ballast.common.errors import Diagnostic, Place, closest
+from ballast.common.rcfile import Entry
 from ballast.common.reader import Reader
-from ballast.common.settings import agent, client, server
+from ballast.common.settings import agent, client, gate, server
 
+_OPERATOR = re.compile(r"[-+*/%<>!?:&|^.~)]+=?|==|=~|<=>|eq|ne|lt|gt|le|ge|cmp|and|or|x")
 _UNKNOWN_HINT = "it is ignored; see ballastrc(5). If it goes on from the line above, end that line with \\"
 
 
@@ -56,6 +60,7 @@ def roles(config: Config) -> list[str]:
         or config.entry(agent.LOAD_HOOK)
         or config.entry(agent.ROOT_HOOK),
         "client": config.members(client.HOSTS),
+        "gate": config.entry(gate.GATE_LISTEN),
     }
     return [role for role, sign in signs.items() if sign]
 
@@ -79,6 +84,7 @@ def key_faults(config: Config) -> list[Diagnostic]:
     known = all_settings()
     faults: list[Diagnostic] = []
     for entry in config.written:
+        faults += _swallowed(entry, known)
         if setting_of(entry.key, known) is None:
             # Guessing is slow, and a file with many unknown keys is simply the wrong file.
             guess = _intended(entry.key[:80], known) if len(faults) < 50 else None
@@ -92,6 +98,22 @@ def key_faults(config: Config) -> list[Diagnostic]:
             message = f"{entry.key} is set again on line {final.line}, which wins"
             faults.append(Diagnostic("note", message, "", entry.place))
     return faults
+
+
+def _swallowed(entry: Entry, known: list[Setting[Any]]) -> Iterator[Diagnostic]:
+    """Settings that a stray `\\` has made part of the value above, as when a list's last line is commented out.
+
+    The value is still read as it always was, so that every release reads a file alike.
+    """
+    above = entry.line
+    for line, text, start, end in entry.pieces:
+        key, *rest = text[start:end].split()
+        is_operand = bool(rest) and _OPERATOR.fullmatch(rest[0])
+        if line > entry.line and not start and rest and not is_operand and setting_of(key, known):
+            message = f"{key} is read as part of {entry.key}, because line {above} ends in \\"
+            hint = "remove that \\, or indent this line if it does belong to the value"
+            yield Diagnostic("error", message, hint, Place(entry.file, line))
+        above = line
 
 
 def _intended(key: str, known: list[Setting[Any]]) -> str | None:

@@ -100,10 +100,12 @@ TCP_ALLOW = Setting(
     "tcp_allow",
     values.words,
     None,
-    "Patterns, one of which a peer's whole address must match.",
-    r"192\.168\..*",
+    "The only peers that may connect: networks, addresses, or patterns that match a whole address.",
+    r"10.0.0.0/8 2001:db8::/32 192\.168\..*",
 )
-TCP_DENY = Setting("tcp_deny", values.words, None, "Patterns of addresses that are refused.", r"10\.9\..*")
+TCP_DENY = Setting(
+    "tcp_deny", values.words, None, "Peers that are refused even so, written as in tcp_allow.", "10.9.0.0/16"
+)
 
 LOG_FILE = Setting(
     "log_file",

@@ -22,6 +22,7 @@ from ballast.balancer.status import pool_status, user_averages
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.names import is_host
+from ballast.common.reader import Reader
 from ballast.common.report import decode_report, encode_report, report_fields
 from ballast.common.settings.catalogue import all_settings, key_faults, setting_of
 from ballast.common.text import decode_text
@@ -141,7 +142,7 @@ class RcFiles(Target):
             if found := setting_of(entry.key, known):
                 value = config.find(*found)
                 assert not isinstance(value, float) or math.isfinite(value)
-        peer_filter(config)
+        peer_filter(Reader(config))
         Pool.rules("1", text)
 
 

@@ -11,10 +11,12 @@ import pytest
 
 from ballast.admin.check import check
 from ballast.common.config import Config
-from ballast.common.settings.catalogue import all_settings
+from ballast.common.reader import Reader
+from ballast.common.settings.catalogue import all_settings, key_faults
 from ballast.server import registry, reload
 from ballast.server.control import ControlSocket
 from ballast.server.log import Log
+from ballast.server.net.peers import peer_filter
 from ballast.server.reload import Reloader
 from ballast.server.service import Service
 from ballast.server.settings import read
@@ -160,3 +162,74 @@ def test_a_slip_starts_the_server_with_a_warning_and_ballastctl_reload_gives_the
         assert (status["aliases"]["login"]["policy"], status["server"]["reload_fault"]) == ("load_1", None)
         assert status["server"]["tasks"]["saving"] == {"restarts": 0, "fault": None}
     assert "is not running" in site.ctl("reload").stderr
+
+
+def admitted(text, *peers):
+    admits = peer_filter(reader := Reader(Config("rc", text)))
+    assert not reader.found
+    return [peer for peer in peers if admits(peer)]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "10.0.0.0/8",
+        "10.1.2.3/8",
+        "10.0.0.0/255.0.0.0",
+        r"10\.0\.0\.0/8",
+        r"10\..*",
+        "9.0.0.0/8,10.0.0.0/8",
+        "10.9.0.1",
+    ],
+)
+def test_peers_can_be_written_as_networks_addresses_or_patterns(words):
+    peers = ["10.9.0.1", "110.9.0.1", "2001:db8::1", "2001:db9::1"]
+    assert admitted(f"tcp_allow {words} 2001:DB8:0::/32", *peers) == peers[::2]
+    assert admitted(f"tcp_deny {words} 2001:db8:0::1", *peers) == peers[1::2]
+    assert admitted(f"tcp_allow 0.0.0.0/0\ntcp_deny {words}", *peers) == ["110.9.0.1"]
+
+
+@pytest.mark.parametrize(
+    ("word", "severity"),
+    [
+        ("10.0.0.0/33", "error"),
+        ("10/8", "error"),
+        ("10.*/8", "error"),
+        ("10.9.", "warning"),
+        ("a.example.org", "warning"),
+    ],
+)
+def test_a_word_that_can_match_no_peer_is_pointed_out_but_stops_no_start(tmp_path, word, severity):
+    site = Site(tmp_path, policy_login="1", tcp_deny=f"::2 {word}")
+    reading = read(Config.load(str(site.rc)), registry.READERS)
+    assert reading.settings
+    assert [(each.severity, each.place.column) for each in reading.diagnostics] == [(severity, 14)]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("hosts_login n1 \\\n#  n2\n\nsticky_login 10m", 4),
+        ("hosts_login n1 \\\n  n2 \\ # n3\ndata_db /db", 3),
+        ("hosts_login \\\n# n1\nalias_last = -last", 3),
+        ("hosts_login n1 \\\n# n2\nn3 n4", None),
+        ("policy_login cpu + \\\n# why\nhosts_up * 2", None),
+        ("load_hook echo \\\n  log_level 3", None),
+    ],
+)
+def test_a_setting_that_a_backslash_swallows_is_an_error(text, line):
+    lines = [each.place.line for each in key_faults(Config("rc", text)) if each.severity == "error"]
+    assert lines == ([line] if line else [])
+
+
+@pytest.mark.parametrize(
+    "sign", [{}, {"legacy_agents": 0}, {"legacy_agents": 1}, {"user_sum": "cpu"}, "database"], ids=str
+)
+def test_only_a_site_with_signs_of_2_5_is_told_about_it(tmp_path, sign):
+    site = Site(tmp_path, policy_login="user_cpu / user_time", **(sign if sign != "database" else {}))
+    if sign == "database":
+        site.database.write_bytes(bytes(12) + b"\x61\x15\x06\0" + bytes(99))
+    notes = [
+        each for each in check(Config.load(str(site.rc))) if each.severity == "note" and "2.5" in each.message
+    ]
+    assert bool(notes) == (sign not in ({}, {"legacy_agents": 0}))
