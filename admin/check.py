@@ -133,7 +133,9 @@ def _gate(config: Config) -> Findings:
     try:
         read_options(config)
     except BallastError as error:
-        yield error.diagnostic
+        # With a server, the verdict must be the one that its reload gives.
+        is_alone = "server" not in roles(config)
+        yield error.diagnostic if is_alone else _about_machine(error, "the gate would not start")
 
 
 def _program(config: Config, setting: Setting[str], command: str) -> Findings:

@@ -15,6 +15,7 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.server import offline
 from ballast.server.store import files
+from tests.e2e.site import Site
 from tests.faults.rig import Load, Patient
 from tests.support import run, wait_for
 
@@ -208,12 +209,13 @@ def test_a_backup_that_the_server_could_not_load_is_not_restored(site, sound, tm
 
 
 def test_a_restore_restarts_only_a_server_that_systemd_runs_and_can_be_undone(site, tmp_path):
-    assert site.ctl("backup", backup := tmp_path / "backup").returncode == 0
+    backup = tmp_path / "backup"
+    assert site.ctl("backup", backup).returncode == 0
     with site:
         site.command("drain", host="n1")
         assert "stop it first" in site.ctl("restore", backup).stderr
         site.stop()
-        site.start(env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "systemd")})
+        Site.start(site, env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "systemd")})
         done = site.json("restore", backup)
         assert (done["restarts"], site.process.wait(60)) == (True, os.EX_TEMPFAIL)
         assert site.start().is_filled() and "n1" not in site.drained()
