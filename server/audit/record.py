@@ -96,7 +96,8 @@ class Recorder(Observer):
             host, outcome, notice = request.reached or None, "reached" if request.reached else "gave_up", ""
         self._add(
             _pick_row,
-            time.time() - (time.monotonic() - request.now if request.now else 0),  # the answer has gone already
+            time.time()
+            - (time.monotonic() - request.now if request.now else 0),  # the answer has gone already
             request.alias,
             request.last,
             request.expects_login,

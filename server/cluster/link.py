@@ -14,6 +14,7 @@ import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from time import monotonic
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import nats.errors
 from nats.aio.client import Client
@@ -22,6 +23,7 @@ from nats.aio.msg import Msg
 from ballast.server.cluster.options import Options
 
 CONNECT_SECONDS = 3
+GREETING_SECONDS = 1.0
 ANSWER_SECONDS = 5.0  # longer than NATS normally takes to choose a stream's new leader
 # A request is lost while NATS chooses a leader, and a new reader may be given to a server that is down. Asking
 # again mends either.
@@ -34,8 +36,15 @@ NANOSECONDS = 10**9
 
 _PULL = json.dumps({"batch": PULL_MESSAGES, "expires": int(PULL_SECONDS * NANOSECONDS)}).encode()
 _STREAM_NOT_FOUND, _STREAM_EXISTS = 10059, 10058
+# Where an account demands max_bytes, NATS reserves that much, so a stream takes the first size that is allowed.
+_SIZES = (-1, 256 << 20, 64 << 20, 16 << 20)
+_WRONG_SIZE = (10113, 10122, 10047, 10002, 10005)
 _MOST = "most of the NATS servers must be up"
+_MORE_ROOM = "give this NATS account room for three streams of at least 16 MiB"
 _HINTS = {
+    10002: _MORE_ROOM,
+    10047: _MORE_ROOM,
+    10122: _MORE_ROOM,
     10005: "lower cluster_replicas, or start more NATS servers",
     10008: _MOST,
     10039: "enable JetStream for this NATS account",
@@ -115,11 +124,14 @@ class Link:
         self._client = _Client()
         self._trouble: BaseException | None = None
         self._ended = asyncio.Event()
+        self.nearly_full: set[str] = set()  # streams, which drop their oldest messages at max_bytes
         self._mailboxes: dict[str, _Mailbox] = {}
 
-    async def connect(self, url: str, name: str) -> None:
+    async def connect(self, url: str, name: str, may_want_tls_first: bool = True) -> bool:
+        """Returns whether NATS wanted TLS before its greeting."""
         try:
             async with asyncio.timeout(4 * CONNECT_SECONDS):
+                tls_first = bool(may_want_tls_first and self._options.tls) and await _withholds_greeting(url)
                 await self._client.connect(
                     url,
                     name=f"ballastd {name}",
@@ -131,11 +143,16 @@ class Link:
                     connect_timeout=CONNECT_SECONDS,
                     no_echo=True,
                     tls=self._options.tls,
+                    tls_handshake_first=tls_first,
                     **self._options.credentials,
                 )
         except Exception as error:  # whatever answers at that address can make the library raise anything
-            raise Broken(describe(self._trouble or error)) from None
+            cause = describe(self._trouble or error)
+            if not self._options.tls and (cause == "no answer" or "expecting INFO" in cause):
+                cause += " (hint: check the URL; a NATS with handshake_first needs tls://)"
+            raise Broken(cause) from None
         self._trouble = None
+        return tls_first
 
     async def _on_error(self, error: Exception) -> None:
         if not isinstance(error, nats.errors.SlowConsumerError):  # live messages may be dropped
@@ -216,14 +233,22 @@ class Link:
             "max_age": int(max_age * NANOSECONDS),
             "discard": "old",
         }
-        try:
-            await self._ask(f"STREAM.CREATE.{stream}", config)
-        except Broken as error:
-            if error.code != _STREAM_EXISTS:
-                raise
+        for size in _SIZES:
+            try:
+                await self._ask(f"STREAM.CREATE.{stream}", config | {"max_bytes": size})
+                return
+            except Broken as error:
+                if error.code == _STREAM_EXISTS:
+                    return
+                if error.code not in _WRONG_SIZE or size == _SIZES[-1]:
+                    raise
 
     async def count(self, stream: str) -> int:
-        return int((await self._ask(f"STREAM.INFO.{stream}"))["state"]["messages"])
+        info = await self._ask(f"STREAM.INFO.{stream}")
+        self.nearly_full.discard(stream)
+        if 0 < info["config"]["max_bytes"] * 0.9 < info["state"]["bytes"]:
+            self.nearly_full.add(stream)
+        return int(info["state"]["messages"])
 
     async def store(self, stream: str, messages: Sequence[tuple[str, bytes]]) -> None:
         """Returns once the stream has them all."""
@@ -281,6 +306,16 @@ class Link:
                     yield message
                 elif (message.headers or {}).get("Status") != "408":  # anything but an expiry
                     raise Broken(f"the stream {stream} has moved or is gone")
+
+
+async def _withholds_greeting(url: str) -> bool:
+    """NATS speaks first, unless its handshake_first is set."""
+    address = urlsplit(url)
+    async with asyncio.timeout(CONNECT_SECONDS):
+        reader, writer = await asyncio.open_connection(address.hostname, address.port)
+    with contextlib.closing(writer), contextlib.suppress(TimeoutError):
+        return not await asyncio.wait_for(reader.read(1), GREETING_SECONDS)
+    return True
 
 
 def _heed_cancellation() -> None:

@@ -42,6 +42,7 @@ class Cluster(Part[Options]):
         self.options, self._name = options, f"{socket.gethostname()}:{options.data_port}"
         self._sync: Sync | None = None
         self._url = ""
+        self._may_want_tls_first = True  # finding out takes a connection of its own, which NATS may log
         self._outage = (
             "connecting to NATS"  # why the last connection ended; empty once the next has caught up
         )
@@ -135,7 +136,8 @@ class Cluster(Part[Options]):
 
     async def _use(self, link: Link, options: Options) -> None:
         """Returns when the streams should be read afresh: daily, and after a change of keys or settings."""
-        await link.connect(self._url, self._name)
+        may_want_tls_first, self._may_want_tls_first = self._may_want_tls_first, True  # if this try fails
+        self._may_want_tls_first = await link.connect(self._url, self._name, may_want_tls_first)
         sealer = Sealer(self._keys())
         sync = self._sync = Sync(
             link, self._replica, sealer, options.name, self._on_refusal, self._on_oversize, self._questions
@@ -147,6 +149,9 @@ class Cluster(Part[Options]):
                 if self._outage and sync.caught_up:
                     self._outage = ""
                     self._log.write(NOTICE, f"caught up, and sharing through NATS at {self._url}")
+                if link.nearly_full and time.monotonic() > self._trouble_until:
+                    message = f"{min(link.nearly_full)} is nearly full (hint: raise its max_bytes in NATS)"
+                    self._note_trouble(f"the stream {message}", "full streams")
                 await asyncio.sleep(WATCH_SECONDS)
             running.cancel()
 

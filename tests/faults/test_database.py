@@ -15,7 +15,6 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.server import offline
 from ballast.server.store import files
-from tests.e2e.site import Site
 from tests.faults.rig import Load, Patient
 from tests.support import run, wait_for
 
@@ -215,7 +214,8 @@ def test_a_restore_restarts_only_a_server_that_systemd_runs_and_can_be_undone(si
         site.command("drain", host="n1")
         assert "stop it first" in site.ctl("restore", backup).stderr
         site.stop()
-        Site.start(site, env={**os.environ, "NOTIFY_SOCKET": str(tmp_path / "systemd")})
+        site.env = {**os.environ, "NOTIFY_SOCKET": str(tmp_path / "systemd")}
+        site.start()
         done = site.json("restore", backup)
         assert (done["restarts"], site.process.wait(60)) == (True, os.EX_TEMPFAIL)
         assert site.start().is_filled() and "n1" not in site.drained()
