@@ -38,7 +38,8 @@ def run() -> Iterator[Result]:
     for outcome in outcomes:
         others = [name for name in outcome.ranked() if not name.startswith(lineup.RECOMMENDED)]
         calmest = min(others, key=lambda name: outcome.mean(name, "peak_load").mean)
-        yield _against(outcome, lineup.BASELINE, "contention / cpu's", 0.7)
+        yield _against(outcome, "least_load", "contention / cpu's", 0.7)
+        yield _against(outcome, lineup.BASELINE, "contention / least-connections'", 1)
         yield _against(outcome, others[0], "contention / best other's", 1)
         yield _against(outcome, lineup.RECOMMENDED + lineup.FRESH, "contention / own on fresh data", 1.1)
         yield _against(outcome, calmest, "peak load / best other's", None, "peak_load")

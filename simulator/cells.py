@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from ballast.common import values
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?"
+_PLAIN = re.compile(r"[0-9]{1,17}(?:\.[0-9]+)?")
 _GROUPED = r"[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
 _CLOCK = re.compile(r"(?:([0-9]{1,4})[-+])?([0-9]{1,5}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
 _SIZE = re.compile(r"(.*?)\s*(?:([kmgt])(?:i?b)?|(b))?")
@@ -25,6 +26,8 @@ class Cells:
         self._zoned: bool | None = None
 
     def number(self, text: str, expected: str) -> float:
+        if _PLAIN.fullmatch(text):  # as nearly every cell is
+            return float(text)
         plain = text.lower().removeprefix("+")
         if re.fullmatch(_GROUPED % "[ '\u00a0\u202f]" + "(?:[.,][0-9]+)?", plain):
             plain = re.sub(r"[\s']", "", plain)

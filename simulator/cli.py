@@ -10,19 +10,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ballast.common import cli, values
+from ballast.common import cli, times, values
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, Place, did_you_mean
 from ballast.common.extras import require_extra
 from ballast.common.files import write_atomically
-from ballast.common.names import printable
 from ballast.common.settings.server import HOST_TIMEOUT, PENDING_GRACE
-from ballast.common.text import read_text
 
 if TYPE_CHECKING:
-    from ballast.simulator.estimates import Estimate
-    from ballast.simulator.model import Conditions, Pool
-    from ballast.simulator.study import Case, Outcome, Study
+    from ballast.simulator.model import Conditions, Contender, Pool
+    from ballast.simulator.study import Case
 
 WORKLOADS = ("heavy-tailed", "morning-burst", "unequal-hosts", "host-failure")
 PLOT_KINDS = ("png", "svg", "pdf")
@@ -60,13 +57,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--samples", action="store_true", help="compare yours with all twelve samples, not the first four")
     add("--fresh", action="store_true", help="also run yours on perfectly fresh data")
-    add("--baseline", metavar="NAME", help="give ratios to this policy (default: least_load, which is cpu)")
+    add("--baseline", metavar="NAME", help="give ratios to this policy (default: least_connections)")
 
     site = parser.add_argument_group("the site")
     source, add = site.add_mutually_exclusive_group().add_argument, site.add_argument
     names = ", ".join(WORKLOADS)
     source("--workload", action="append", choices=WORKLOADS, metavar="NAME", help=f"{names} (default: all)")
-    source("--sessions", "--csv", metavar="FILE", help="replay a CSV of start, user, duration, cpu, memory")
+    log = "play a CSV of start, user, duration, cpu, memory, or a log in the Standard Workload Format"
+    source("--sessions", "--csv", metavar="FILE", help=log)
+    since = "play the site's own hosts and logins from the record, since a time such as 7d"
+    source("--replay", type=cli.flag_type(times.moment), metavar="SINCE", help=since)
+    add(
+        "--fit",
+        action="store_true",
+        help="fold 30,000 of the --sessions into a fortnight, scaled to the pool",
+    )
+    skip = "leave out the first N of the --sessions"
+    add("--skip", type=cli.flag_type(values.whole(0, 10**9)), default=0, metavar="N", help=skip)
     shape = "hosts x CPUs : memory, such as 2x32:128G,4x8:32G; repeat to compare shapes"
     add("--pool", action="append", type=cli.flag_type(_pool), metavar="SHAPE", help=shape)
     load = "how much of the first pool's CPUs a built-in workload wants (default: 60)"
@@ -89,7 +96,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ballast.balancer.rules import read_named
     from ballast.simulator import lineup
+    from ballast.simulator.printing import print_tables
     from ballast.simulator.study import Study, as_json, conduct
 
     if args.plot:
@@ -100,24 +109,27 @@ def run(args: argparse.Namespace) -> int:
             )
     config, known = Config.load(args.config) if args.config else Config("", ""), lineup.shipped()
     own = lineup.from_config(config) if args.config else []
-    own += [lineup.from_flag(text, known) for text in args.policy]
+    named = read_named(config)
+    own += [lineup.from_flag(text, known, named) for text in args.policy]
     baseline = args.baseline or lineup.BASELINE
     contenders = lineup.line_up(own, known, args.samples, args.fresh)
+    if args.replay is not None and not args.pool:
+        contenders.append(lineup.as_recorded())
     if baseline not in (names := [each.name for each in contenders]):
         if baseline not in known:
             hint = did_you_mean(baseline, {*names, *known}, "name one of: " + ", ".join(names))
             raise BallastError(f'--baseline "{baseline}" is not among the policies', hint)
         contenders.append(known[baseline])
-    cli.print_diagnostics(lineup.warnings_for(own))
+    cli.print_diagnostics(named.warnings + lineup.warnings_for(own, args.replay is not None))
 
     seeds = range(args.first_seed, args.first_seed + args.seeds)
-    study = Study(_cases(args), contenders, seeds, _conditions(args, config))
+    study = Study(_cases(args, contenders), contenders, seeds, _conditions(args, config))
     with _progress() as progress:
         outcomes = conduct(study, args.jobs, progress)
     if args.json:
         cli.print_json(as_json(study, outcomes, baseline))
     else:
-        _print_tables(study, outcomes, baseline)
+        print_tables(study, outcomes, baseline)
     if args.plot:
         from ballast.simulator.plot import draw
 
@@ -136,12 +148,18 @@ def _conditions(args: argparse.Namespace, config: Config) -> Conditions:
     return Conditions(args.interval, timeout, config.get(PENDING_GRACE), not args.no_history, args.old_agents)
 
 
-def _cases(args: argparse.Namespace) -> list[Case]:
+def _cases(args: argparse.Namespace, contenders: list[Contender]) -> list[Case]:
     from ballast.simulator.study import Case
     from ballast.simulator.workloads import DEFAULT_LOAD, END, RECIPES
 
+    if args.load and (args.sessions or args.replay is not None):
+        raise BallastError("--load sizes a built-in workload, not real sessions", "vary --pool instead")
+    if (args.fit or args.skip) and not args.sessions:
+        raise BallastError("--fit and --skip are for a file of sessions", "name it with --sessions")
+    if args.replay is not None:
+        return _replayed_cases(args, contenders)
     if args.sessions:
-        return _recorded_cases(args, args.pool or [RECIPES[WORKLOADS[0]].pool])
+        return _cases_from_file(args, args.pool or [RECIPES[WORKLOADS[0]].pool])
     if args.pool and args.pool[0].cpus > MAX_SIZED_CPUS:
         message = f"a built-in workload fills at most {MAX_SIZED_CPUS} CPUs, not {args.pool[0].cpus}"
         raise BallastError(message, "simulate a part of the pool, or replay its --sessions")
@@ -155,24 +173,41 @@ def _cases(args: argparse.Namespace) -> list[Case]:
     return cases
 
 
-def _recorded_cases(args: argparse.Namespace, pools: list[Pool]) -> list[Case]:
-    from ballast.simulator.sessionfile import MAX_BYTES, parse_sessions
+def _replayed_cases(args: argparse.Namespace, contenders: list[Contender]) -> list[Case]:
+    from ballast.simulator.replay import replay_cases
+
+    cases, notes = replay_cases(args.site_sessions(args.replay), contenders, args.pool or [])
+    cli.print_diagnostics(notes)
+    return cases
+
+
+def _cases_from_file(args: argparse.Namespace, pools: list[Pool]) -> list[Case]:
+    from ballast.simulator import fitting, swf
+    from ballast.simulator.recorded import workload_of
+    from ballast.simulator.sessionfile import parse_sessions, read_log
     from ballast.simulator.study import Case
 
-    if args.load:
-        raise BallastError("--load sizes a built-in workload, not --sessions", "vary --pool instead")
     name = "standard input" if args.sessions == "-" else args.sessions
-    workload, warnings = parse_sessions(read_text(args.sessions, MAX_BYTES), name)
+    text, most = read_log(args.sessions, name), fitting.JOBS if args.fit else None
+    if swf.is_swf(text, name):
+        records, warnings = swf.read_jobs(text, name, args.skip, most)
+        remedy = "scale the jobs to the pool with --fit"
+    else:
+        records, warnings = parse_sessions(text, name)
+        records = records[args.skip :][:most]
+        remedy = "the cpu column counts CPUs kept busy; for other units, name it cpu_percent or cpu_seconds"
+    if not records:
+        raise BallastError("no session is left", "lower --skip", Place(name))
+    workload = workload_of(fitting.fit(records, pools[0]) if args.fit else records, name)
     if not args.pool:
         hint = "give yours with --pool HOSTSxCPUS:MEMORY"
         warnings.append(Diagnostic("note", f"assuming a pool of {pools[0].label}", hint))
     largest = max(machine.cpus for pool in pools for machine in pool.machines)
     if too_large := sum(session.spells[0][1] > largest for session in workload.sessions):
         message = f"{too_large} of the sessions want more CPUs than any host has"
-        hint = "the cpu column counts CPUs kept busy; for other units, name it cpu_percent or cpu_seconds"
-        warnings.append(Diagnostic("warning", message, hint, Place(name)))
+        warnings.append(Diagnostic("warning", message, remedy, Place(name)))
     cli.print_diagnostics(warnings)
-    return [Case("sessions", pool, lambda _: workload, workload.end) for pool in pools]
+    return [Case.of("sessions", pool, workload) for pool in pools]
 
 
 @contextlib.contextmanager
@@ -192,51 +227,3 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
     with Progress(console=cli.console(stderr=True), transient=True, auto_refresh=False) as bar:
         task = bar.add_task("simulating", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
-
-
-def _figure(estimate: Estimate | None, scale: float = 1) -> str:
-    if estimate is None:
-        return "-"
-    mean = estimate.mean * scale
-    places = 2 if mean < 10 else 1 if mean < 100 else 0
-    margin = "" if estimate.high is None else f" ±{estimate.high * scale - mean:.{places}f}"
-    return f"{mean:.{places}f}{margin}"
-
-
-def _print_tables(study: Study, outcomes: list[Outcome], baseline: str) -> None:
-    console = cli.console()
-    for outcome in outcomes:
-        load, logins = (outcome.mean(baseline, measure).mean for measure in ("pool_load", "logins"))
-        title = (
-            f"{outcome.case.name} on {outcome.case.pool.label}: {logins:.0f} logins, {load:.0%} of the CPUs"
-        )
-        headings = ["policy", "contention %", "ratio", "peak load"]
-        rows = [
-            [
-                name,
-                _figure(outcome.mean(name), 100),
-                "1" if name == baseline else _figure(outcome.ratio(name, baseline)),
-                _figure(outcome.mean(name, "peak_load")),
-            ]
-            for name in outcome.ranked()
-        ]
-        console.print(title, style="bold")
-        console.print(cli.table(headings, rows, headings[1:]))
-        for name in outcome.ranked():
-            if refused := outcome.mean(name, "refused").mean:
-                console.print(
-                    f"{printable(name)} gave no host to {refused:.4g} logins a run, which flatters it."
-                )
-            if errors := outcome.mean(name, "policy_errors").mean:
-                console.print(
-                    f"{printable(name)} had a value that could not be computed at {errors:.4g} picks a run."
-                )
-        console.print()
-    seeds, interval = study.seeds, study.conditions.interval
-    spread = (
-        f"Means of seeds {seeds[0]} to {seeds[-1]}, ± 95% intervals" if len(seeds) > 1 else f"Seed {seeds[0]}"
-    )
-    console.print(f"{spread}. Simulated, with reports every {interval:g} s.")
-    console.print("contention: demand beyond a host's CPUs or memory, as its sessions meet it")
-    console.print(f"ratio: to the contention of {printable(baseline)}, on the same seeds")
-    console.print("peak load: the highest load_1 per CPU of any host")

@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import heapq
 import random
+import time
 from collections.abc import Iterator, Sequence
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.history import with_session
-from ballast.balancer.model import Request
+from ballast.balancer.model import Drain, Request
+from ballast.balancer.pending import Pick
 from ballast.balancer.rates import JIFFIES
 from ballast.balancer.rules import AliasRule, Rules
 from ballast.common.report import SESSION_FIGURES
 from ballast.common.settings.client import CONNECT_TIMEOUT, FAILOVER_TIMEOUT
-from ballast.simulator.host import POOL, SimulatedHost, Tally, visible_memory
-from ballast.simulator.model import MINUTE, Conditions, Contender, Measures, Pool, Session, Workload
+from ballast.simulator.hosts import DirectHost, SimulatedHost, Tally, catch_up, prepare_pick
+from ballast.simulator.model import (
+    MINUTE,
+    POOL,
+    Conditions,
+    Contender,
+    Measures,
+    Pool,
+    Session,
+    Workload,
+    visible_memory,
+)
+from ballast.simulator.needs import needs_of
 
 CONNECT_SECONDS, FAILOVER_SECONDS = (float(each.default or 0) for each in (CONNECT_TIMEOUT, FAILOVER_TIMEOUT))
 BOOT_SECONDS = 30.0
 RETURNS_WITHIN = (10.0, 2 * MINUTE)  # after a crash, people log in again
 
-# Events at one instant happen in this order.
-MEASURE, CRASH, BOOT, REPORT, LOGOUT, LOGIN, RETRY, SPELL = range(8)
-Event = tuple[float, int, int, float]  # when, what, which session or host, and the CPUs wanted
+# Events at one instant happen in this order. Each host keeps its own reports and logouts.
+MEASURE, CRASH, BOOT, UNDRAIN, DRAIN, LOGIN, RETRY = range(7)
+Event = tuple[float, int, int]  # when, what, and which session or host
 
 
 class Stage:
@@ -33,61 +46,94 @@ class Stage:
         rng = random.Random(f"stage {seed}")
         self.events = sorted(event for event in _script(workload) if event[0] < workload.end)
         self.returns = [rng.uniform(*RETURNS_WITHIN) for _ in workload.sessions]
-        self.history = _remembered(workload.past if conditions.history else (), conditions.interval, rng)
+        self.history = _remembered(workload.past if conditions.history else (), conditions, rng)
         self.first_reports = [rng.uniform(0, conditions.interval) for _ in pool.machines]
+        self.requests = {uid: self.request(uid) for uid in {session.uid for session in workload.sessions}}
+        self.needs_whole_reports = bool(
+            conditions.old_agents or workload.outages or any(each.detached for each in workload.sessions)
+        )
+
+    def request(self, uid: int, failed: Sequence[str] = ()) -> Request:
+        workload = self.workload
+        name, groups = workload.names.get(uid, str(uid)), workload.groups.get(uid, frozenset())
+        return Request(POOL, uid, workload.gids.get(uid, uid), failed=failed, name=name, groups=groups)
+
+    def calendar(self, now: float) -> tuple[int, int]:
+        moment = time.localtime(self.workload.began + now)
+        return moment.tm_hour, (moment.tm_wday + 1) % 7
 
     def play(self, contender: Contender) -> Measures:
-        return _Run(self, contender).play()
+        return Run(self, contender).play()
 
 
 def _script(workload: Workload) -> Iterator[Event]:
-    yield workload.measured_from, MEASURE, 0, 0.0
-    for outage in workload.outages:
-        yield outage.start, CRASH, outage.host, 0.0
-        yield outage.end, BOOT, outage.host, 0.0
+    yield workload.measured_from, MEASURE, 0
+    for absences, begins, ends in ((workload.outages, CRASH, BOOT), (workload.drains, DRAIN, UNDRAIN)):
+        for absence in absences:
+            yield absence.start, begins, absence.host
+            yield absence.end, ends, absence.host
     for number, session in enumerate(workload.sessions):
-        yield session.start, LOGIN, number, session.spells[0][1]
-        for offset, cpus in session.spells[1:]:
-            yield session.start + offset, SPELL, number, cpus
-        yield session.start + session.duration, LOGOUT, number, 0.0
+        yield session.start, LOGIN, number
 
 
-def _remembered(past: Sequence[Session], interval: float, rng: random.Random) -> dict[int, list[float]]:
+def _remembered(
+    past: Sequence[Session], conditions: Conditions, rng: random.Random
+) -> dict[int, list[float]]:
     """Each user's totals. An agent saw a session up to its last report, and a brief one perhaps never."""
     totals: dict[int, list[float]] = {}
     for session in past:
-        seen = session.duration - rng.uniform(0, interval)
+        seen = session.duration - rng.uniform(0, conditions.interval)
         if seen >= 0:
-            cpu = 0 if session.detached else session.cpu_seconds(0, session.start + seen) * JIFFIES
-            figures = [int(cpu), *visible_memory(session), int(seen)]
+            with_work = not (session.detached and conditions.old_agents)
+            cpu = session.cpu_seconds(0, session.start + seen) * JIFFIES if with_work else 0
+            figures = [int(cpu), *visible_memory(session, with_work), int(seen)]
             figures += [0] * (len(SESSION_FIGURES) - len(figures))
             totals[session.uid] = with_session(totals.get(session.uid), figures)
     return totals
 
 
 def _balancer(stage: Stage, contender: Contender) -> Balancer:
-    rule = AliasRule(contender.policy, frozenset([POOL]), contender.sticky)
+    rule = AliasRule(contender.policy, frozenset([POOL]), contender.sticky, contender.returns)
     rules = Rules({POOL: rule}, stage.conditions.host_timeout, stage.conditions.pending_grace)
-    balancer = Balancer(rules, random.Random(stage.seed))
+    balancer = Balancer(rules, random.Random(stage.seed), stage.calendar)
     for uid, totals in stage.history.items():
         balancer.set_user(uid, totals)
     return balancer
 
 
-class _Run:
-    def __init__(self, stage: Stage, contender: Contender) -> None:
-        self.stage, self.fresh = stage, contender.fresh
-        self.balancer = _balancer(stage, contender)
-        self.hosts = [SimulatedHost(machine, stage.conditions.old_agents) for machine in stage.pool.machines]
-        self.by_name = {host.machine.name: host for host in self.hosts}
-        self.wanted: dict[int, float] = {}  # CPUs, for each session that is due to be open
-        self.placed: dict[int, SimulatedHost] = {}
-        self.failed: dict[int, list[str]] = {}  # for each client that is failing over
-        self.later: list[Event] = [(at, REPORT, index, 0.0) for index, at in enumerate(stage.first_reports)]
-        heapq.heapify(self.later)
-        self.start_measuring(0.0)
+class Run:
+    """One policy on one stage."""
 
-    def start_measuring(self, now: float) -> None:
+    def __init__(self, stage: Stage, contender: Contender) -> None:
+        self.stage, self.contender = stage, contender
+        self.balancer = _balancer(stage, contender)
+        self.chooser = self.balancer.choosers[POOL]
+        self.needs = None if stage.needs_whole_reports else needs_of(contender)
+        self.hosts = [self._host(position) for position in range(len(stage.pool.machines))]
+        self.by_name = {host.machine.name: host for host in self.hosts}
+        self.placed: dict[int, str] = {}  # where each session last went
+        self._failed: dict[int, list[str]] = {}  # for each client that is failing over
+        self._retries: list[Event] = []
+        self._start_measuring(0.0)
+
+    def _host(self, position: int) -> SimulatedHost:
+        stage, fresh = self.stage, self.contender.fresh
+        how = (
+            stage.pool.machines[position],
+            self.balancer,
+            stage.conditions,
+            stage.first_reports[position],
+            fresh,
+        )
+        if self.needs is None:
+            host = SimulatedHost(*how)
+            self.balancer.take_report(host.report(0.0), 0.0)
+            return host
+        direct = DirectHost(*how)
+        direct.join(self.needs)
+        return direct
+
+    def _start_measuring(self, now: float) -> None:
         self.tally = Tally()
         self.logins = self.failovers = self.refused = self.policy_errors = 0
         for host in self.hosts:
@@ -95,78 +141,81 @@ class _Run:
             host.tally = self.tally
 
     def play(self) -> Measures:
-        for host in self.hosts:
-            self.balancer.take_report(host.report(0.0), 0.0)
-        later, end = self.later, self.stage.workload.end
-        for event in self.stage.events:
-            while later[0] < event:
-                self.handle(*heapq.heappop(later))
-            self.handle(*event)
-        while later[0][0] < end:
-            self.handle(*heapq.heappop(later))
+        retries, end = self._retries, self.stage.workload.end
+        for event in [*self.stage.events, (end, MEASURE, -1)]:
+            while retries and retries[0] < event:
+                now, _, number = heapq.heappop(retries)
+                self._connect(number, now)
+            now, kind, index = event
+            if kind == LOGIN:
+                self.logins += 1
+                self._connect(index, now)
+            elif index >= 0:
+                self._change(kind, self.hosts[index], now)
+        catch_up(self.hosts, end)
         for host in self.hosts:
             host.advance(end)
-        return self.measures()
+        return self._measures()
 
-    def handle(self, now: float, kind: int, index: int, cpus: float) -> None:
-        if kind == SPELL:
-            if index in self.wanted:
-                self.wanted[index] = cpus
-            if index in self.placed:
-                self.placed[index].set_demand(index, cpus, now)
-        elif kind == REPORT:
-            if self.hosts[index].up:
-                self.balancer.take_report(self.hosts[index].report(now, self.fresh), now)
-            heapq.heappush(self.later, (now + self.stage.conditions.interval, REPORT, index, 0.0))
-        elif kind == LOGIN:
-            self.logins += 1
-            self.wanted[index] = cpus
-            self.connect(index, now)
-        elif kind == LOGOUT:
-            self.wanted.pop(index, None)
-            if index in self.placed:
-                self.placed.pop(index).release(index, now)
-        elif kind == RETRY:
-            self.connect(index, now)
+    def _change(self, kind: int, host: SimulatedHost, now: float) -> None:
+        catch_up(self.hosts, now)
+        if kind == MEASURE:
+            self._start_measuring(now)
         elif kind == CRASH:
-            self.crash(self.hosts[index], now)
+            self._crash(host, now)
         elif kind == BOOT:
-            self.hosts[index].boot(now, BOOT_SECONDS)
+            host.boot(now, BOOT_SECONDS)
         else:
-            self.start_measuring(now)
+            self.balancer.set_drain(host.machine.name, Drain("", now) if kind == DRAIN else None)
 
-    def crash(self, host: SimulatedHost, now: float) -> None:
-        if self.fresh:
-            report = host.report(now, instant=True)
+    def _crash(self, host: SimulatedHost, now: float) -> None:
+        if self.contender.fresh:
+            report = host.report(now)
             report.out = "it has crashed"
             self.balancer.take_report(report, now)
         for number in host.crash(now):
-            del self.placed[number]
-            heapq.heappush(self.later, (now + self.stage.returns[number], RETRY, number, 0.0))
+            heapq.heappush(self._retries, (now + self.stage.returns[number], RETRY, number))
 
-    def connect(self, number: int, now: float) -> None:
+    def _connect(self, number: int, now: float) -> None:
         """As the client does: after a silent host's timeout it asks again, naming every host that failed."""
-        failed = self.failed.pop(number, [])
-        if number not in self.wanted and not failed:
+        session, failed = self.stage.workload.sessions[number], self._failed.pop(number, ())
+        is_wanted = now < session.start + session.duration
+        if not is_wanted and not failed:
             return
-        if self.fresh:
-            for host in self.hosts:
-                if host.up:
-                    self.balancer.take_report(host.report(now, instant=True), now)
-        session = self.stage.workload.sessions[number]
-        answer = self.balancer.pick(Request(POOL, session.uid, session.uid, failed=failed), now)
-        self.policy_errors += answer.failed_row >= 0
-        if answer.host is None or len(failed) * CONNECT_SECONDS >= FAILOVER_SECONDS:
+        prepare_pick(self.hosts, now)
+        request = self.stage.request(session.uid, failed) if failed else self.stage.requests[session.uid]
+        name = session.ran_on if self.contender.as_recorded else self._pick(request, now)
+        if name is None or len(failed) * CONNECT_SECONDS >= FAILOVER_SECONDS:
             self.refused += 1
-        elif not (host := self.by_name[answer.host]).up:
+        elif not (host := self.by_name[name]).up:
             self.failovers += 1
-            self.failed[number] = [*failed, answer.host]
-            heapq.heappush(self.later, (now + CONNECT_SECONDS, RETRY, number, 0.0))
-        elif number in self.wanted:
-            self.placed[number] = host
-            host.admit(number, session, self.wanted[number], now)
+            self._failed[number] = [*failed, name]
+            heapq.heappush(self._retries, (now + CONNECT_SECONDS, RETRY, number))
+        elif is_wanted:
+            self.placed[number] = name
+            host.admit(number, session, now)
 
-    def measures(self) -> Measures:
+    def _pick(self, request: Request, now: float) -> str | None:
+        if self.needs is None or self.needs.last_hosts:
+            answer = self.balancer.pick(request, now)
+            self.policy_errors += answer.failed_row >= 0
+            return answer.host
+        # The core of Balancer.pick, with only the books that the policy reads.
+        chooser = self.chooser
+        request.now = now
+        chooser.begin(request, self.balancer.rng.getrandbits(64))
+        row, failed_row = chooser.program.choose(chooser.members, now)
+        if row < 0:
+            return None
+        self.policy_errors += failed_row >= 0
+        if failed_row < 0 or chooser.program.value(row) >= 0:
+            chooser.program.chosen(row)
+        host = self.balancer.hosts.by_row[row]
+        if self.needs.picks:
+            self.balancer.add_pending(host, Pick.of(request, now))
+        return host.name
+
+    def _measures(self) -> Measures:
         tally, workload = self.tally, self.stage.workload
         cpu, memory = (
             excess / (tally.session_seconds or 1) for excess in (tally.cpu_excess, tally.memory_excess)

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
 
+from ballast.common.report import PAGE_BYTES
 from ballast.policy import Policy
 
-MINUTE, HOUR = 60.0, 3600.0
+MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0
+MONDAY = datetime(2024, 1, 1).timestamp()  # midnight here; a log without dates begins then
 MIB, GIB = 1 << 20, 1 << 30
+POOL = "simulated"  # the one pool, and its alias
+SHELL_MEMORY = 10 * MIB  # all that a session shows while its work runs under tmux
+VIRTUAL_PER_RESIDENT = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +33,10 @@ class Pool:
     def cpus(self) -> int:
         return sum(machine.cpus for machine in self.machines)
 
+    @property
+    def memory(self) -> int:
+        return sum(machine.memory for machine in self.machines)
+
 
 @dataclass(frozen=True, slots=True)
 class Session:
@@ -35,13 +45,10 @@ class Session:
     start: float
     uid: int
     duration: float
-    spells: Sequence[
-        tuple[float, float]
-    ]  # (seconds after the start, CPUs wanted from then on); the first is at 0
+    spells: Sequence[tuple[float, float]]  # (seconds after the start, CPUs wanted from then on), from 0
     memory: int  # resident bytes
-    detached: bool = (
-        False  # the work runs under tmux, so the agent sees it on the host but not in the session
-    )
+    detached: bool = False  # the work runs under tmux, so it shows on the host but not in the session
+    ran_on: str = ""  # in a replay, the host that really took it
 
     def cpu_seconds(self, since: float, until: float) -> float:
         """The CPU time that it wants between two moments of the run."""
@@ -52,9 +59,15 @@ class Session:
         )
 
 
+def visible_memory(session: Session, with_work: bool) -> tuple[int, int]:
+    """The session's `mem` and `ram`, as an agent finds them."""
+    resident = session.memory if with_work else SHELL_MEMORY
+    return resident * VIRTUAL_PER_RESIDENT, resident // PAGE_BYTES
+
+
 @dataclass(frozen=True, slots=True)
 class Outage:
-    """A host crashes without a word, and later boots afresh."""
+    """A time in which a host is away."""
 
     host: int  # its position in the pool
     start: float
@@ -67,7 +80,12 @@ class Workload:
     measured_from: float
     end: float
     past: Sequence[Session] = ()  # ended before the run, and known to the server as far as agents saw them
-    outages: Sequence[Outage] = ()
+    outages: Sequence[Outage] = ()  # the host crashes without a word, and later boots afresh
+    drains: Sequence[Outage] = ()  # the host takes no logins, and its sessions go on
+    began: float = MONDAY + 8 * HOUR  # since the epoch, for `hour` and `weekday`
+    names: Mapping[int, str] = field(default_factory=dict)  # by uid, as are the next two
+    gids: Mapping[int, int] = field(default_factory=dict)
+    groups: Mapping[int, frozenset[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -87,6 +105,9 @@ class Contender:
     policy: Policy
     sticky: float = 0.0
     fresh: bool = False  # every host tells its state of this very instant before each pick
+    returns: str = "off"  # as return_X
+    pools: frozenset[str] = frozenset()  # in a replay, the pools that it chooses from; empty for any
+    as_recorded: bool = False  # each login goes where it really went, whatever the policy says
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Collection, Sequence
+from statistics import fmean
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -23,7 +24,11 @@ _STYLE = {"text.parse_math": False, "font.size": 9, "axes.edgecolor": GRID}  # a
 
 def draw(outcomes: Sequence[Outcome], seeds: int, stressed: Collection[str], kind: str) -> bytes:
     """`stressed` names the policies to draw in colour, and `kind` is png, svg or pdf."""
-    names = sorted(outcomes[0].runs, key=lambda name: sum(each.ranked().index(name) for each in outcomes))
+    places: dict[str, list[int]] = {}
+    for outcome in outcomes:
+        for place, name in enumerate(outcome.ranked()):
+            places.setdefault(name, []).append(place)
+    names = sorted(places, key=lambda name: fmean(places[name]))
     with rc_context(_STYLE):  # type: ignore[arg-type]
         figure = Figure((2.9 + 2.3 * max(len(outcomes), 2), 2 + 0.42 * len(names)), layout="constrained")
         grid = figure.subplots(2, len(outcomes), sharex="row", sharey=True, squeeze=False)
@@ -52,7 +57,8 @@ def draw(outcomes: Sequence[Outcome], seeds: int, stressed: Collection[str], kin
 
 
 def _caveat(outcomes: Sequence[Outcome], name: str) -> str:
-    return " (refuses logins)" if any(each.mean(name, "refused").mean for each in outcomes) else ""
+    refuses = any(name in each.runs and each.mean(name, "refused").mean for each in outcomes)
+    return " (refuses logins)" if refuses else ""
 
 
 def _dots(
@@ -60,6 +66,8 @@ def _dots(
 ) -> None:
     scale, floor = (100, LEAST_SHOWN) if measure == "contention" else (1, 0)
     for position, name in enumerate(names):
+        if name not in outcome.runs:
+            continue
         estimate = outcome.mean(name, measure)
         colour = ACCENT if name.removesuffix(FRESH) in stressed else PLAIN
         if estimate.low is not None and estimate.high is not None:

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
+import gzip
 import io
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
 
 from ballast.common.errors import BallastError, Diagnostic, Place
-from ballast.common.report import MAX_UID
+from ballast.common.text import decode_text, read_bytes
+from ballast.simulator import recorded
 from ballast.simulator.cells import UNITS, Cells
-from ballast.simulator.model import MIB, Session, Workload
+from ballast.simulator.model import MIB
 from ballast.simulator.pools import MAX_CPUS
+from ballast.simulator.recorded import MAX_BYTES, MAX_SPAN, MOST_MEMORY, Record
 
-MAX_BYTES = 128 * MIB
-MAX_ROWS = 1_000_000  # each takes about a kilobyte in a run
 MAX_CELL = 200
-MAX_SPAN = 400 * 86400.0
-MOST_MEMORY = 1 << 50
 HEADER_WITHIN = 20  # lines; a title may stand above it
-NAMED_UIDS = 1_000_000  # users given by name get uids from here
 SPREADSHEET_DAYS = range(36_526, 73_051)  # the years 2000 to 2099
 
-Record = tuple[float, str, float, float, int]
+_GZIP = b"\x1f\x8b"
+_ROW = re.compile(r"^(?![ \t]*#)[^0-9\n]*[0-9]", re.MULTILINE)  # every session has a digit, and no header has
 COLUMNS = ("start", "user", "duration", "cpu", "memory")
 _EXAMPLE = "start,user,duration,cpu,memory and then rows such as 2026-03-02 09:15:00,ana,25m,0.5,2G"
 _SECONDS = {"": 1, "s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
@@ -53,8 +53,20 @@ class _Layout:
     columns: dict[str, tuple[int, float]]  # position and unit
 
 
-def _clean(cell: str) -> str:
-    return cell.replace("\u200b", "").strip()
+def read_log(path: str, name: str) -> str:
+    """The text of a file, which may be compressed with gzip."""
+    data = read_bytes(path, MAX_BYTES)
+    if data.startswith(_GZIP):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise BallastError(
+                f"cannot unpack it: {error}", "copy or compress it again", Place(name)
+            ) from None
+        if len(data) > MAX_BYTES:
+            message = f"unpacked, it is larger than the limit of {MAX_BYTES // MIB} MiB"
+            raise BallastError(message, "keep a shorter period", Place(name))
+    return decode_text(data, name)
 
 
 def _headings(cells: list[str]) -> list[tuple[str, float] | None]:
@@ -92,7 +104,7 @@ def _rows(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, list[str
     reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=layout.delimiter != "\t")
     try:
         for cells in reader:
-            cells = [_clean(cell) for cell in cells]
+            cells = [cell.replace("\u200b", "").strip() for cell in cells]
             if any(cells[layout.width :]):
                 message = f"this row has {len(cells)} cells, not {layout.width}"
                 hint = f'put quotes around a cell that holds "{layout.delimiter}"'
@@ -130,12 +142,9 @@ def _read_cell(cells: Cells, column: str, text: str, unit: float) -> float | str
     return value
 
 
-def _records(text: str, name: str) -> Iterator[Record]:
-    layout = _layout(text, name)
+def _records(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, Record]]:
     cells = Cells(commas=layout.delimiter != ",")
-    for number, (line, row) in enumerate(_rows(text, layout, name)):
-        if number >= MAX_ROWS:
-            raise BallastError(f"more than {MAX_ROWS} sessions", "keep a shorter period", Place(name, line))
+    for line, row in _rows(text, layout, name):
         read = {}
         for column, (position, unit) in layout.columns.items():
             try:
@@ -145,45 +154,50 @@ def _records(text: str, name: str) -> Iterator[Record]:
                 raise BallastError(str(error), hint, Place(name, line, column)) from None
         duration = max(float(read["duration"]), 1.0)  # logs round a brief session down to nothing
         cpus = float(read["cpu"]) if "cpu" in read else min(float(read["cpu time"]) / duration, MAX_CPUS)
-        yield float(read["start"]), str(read["user"]), duration, cpus, int(read["memory"])
+        yield line, Record(float(read["start"]), str(read["user"]), duration, cpus, int(read["memory"]))
 
 
-def _uids(users: list[str]) -> dict[str, int]:
-    """A number is the uid itself, so that policies which test user_uid work."""
-    uids = {user: int(user) for user in users if re.fullmatch("[0-9]{1,10}", user) and int(user) <= MAX_UID}
-    taken = set(uids.values())
-    spare = (uid for uid in count(NAMED_UIDS) if uid not in taken)
-    return {user: uids[user] if user in uids else next(spare) for user in dict.fromkeys(users)}
+def _check_limits(text: str, layout: _Layout, name: str) -> None:
+    """Refuses a file from its count of rows, and from the rows at its two ends, without reading the rest."""
+    *_, body = text.split("\n", layout.header_line)
+    if body.count("\n") >= recorded.MAX_ROWS and len(_ROW.findall(body)) > recorded.MAX_ROWS:
+        raise recorded.too_many(Place(name))
+    ends = body.split("\n", HEADER_WITHIN)[:HEADER_WITHIN] + body.rsplit("\n", HEADER_WITHIN)[1:]
+    starts = [0.0]
+    with contextlib.suppress(BallastError):  # a bad row is reported later, with its own line
+        starts = [
+            each.start for _, each in _records("\n" * layout.header_line + "\n".join(ends), layout, name)
+        ]
+    if starts and max(starts) - min(starts) > MAX_SPAN:
+        raise recorded.too_long(max(starts) - min(starts), Place(name))
 
 
-def parse_sessions(text: str, name: str) -> tuple[Workload, list[Diagnostic]]:
-    records = sorted(_records(text, name))
+def parse_sessions(text: str, name: str) -> tuple[list[Record], list[Diagnostic]]:
+    """The sessions in order of start, and what looks wrong about them."""
+    layout = _layout(text, name)
+    _check_limits(text, layout, name)
+    records: list[Record] = []
+    for line, record in _records(text, layout, name):
+        if records and (span := abs(record.start - records[0].start)) > MAX_SPAN:
+            raise recorded.too_long(span, Place(name, line))
+        records.append(record)
     if not records:
         raise BallastError("it holds no sessions", f"write {_EXAMPLE}", Place(name))
-    first, uids = records[0][0], _uids([record[1] for record in records])
-    sessions = [
-        Session(start - first, uids[user], duration, ((0.0, cpus),), memory)
-        for start, user, duration, cpus, memory in records
-    ]
-    end = max(session.start + session.duration for session in sessions)
-    if end > MAX_SPAN:
-        hint = "look for a wrong date, or starts in milliseconds; or keep a shorter period"
-        raise BallastError(f"the sessions span {end / 86400:.0f} days; the limit is 400", hint, Place(name))
-    warnings = [Diagnostic("warning", *doubt, Place(name)) for doubt in _warnings(records)]
-    return Workload(sessions, 0.0, end), warnings
+    records.sort()
+    return records, [Diagnostic("warning", *slip, Place(name)) for slip in _warnings(records)]
 
 
 def _warnings(records: list[Record]) -> Iterator[tuple[str, str]]:
     """What reads well but is probably not what was meant, each with a hint."""
-    if 0 < max(record[4] for record in records) < MIB:
+    if 0 < max(record.memory for record in records) < MIB:
         hint = "a bare number is bytes; name the column memory_mb, or write 512M"
         yield "no session has as much as 1 MiB of memory", hint
-    first, last = records[0][0], records[-1][0]
-    if int(first) in SPREADSHEET_DAYS and last - first < 400 and any(record[0] % 1 for record in records):
+    first, last = records[0].start, records[-1].start
+    if int(first) in SPREADSHEET_DAYS and last - first < 400 and any(record.start % 1 for record in records):
         hint = "a bare number is seconds; format the column as YYYY-MM-DD HH:MM:SS and save again"
         yield "the starts look like a spreadsheet's day numbers", hint
     spellings: dict[str, str] = {}
-    for user in dict.fromkeys(record[1] for record in records):
+    for user in dict.fromkeys(record.user for record in records):
         other = spellings.setdefault(unicodedata.normalize("NFKC", user).casefold().strip("."), user)
         if other != user:
             yield f'"{other}" and "{user}" count as two users', "if they are one, spell them alike"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,6 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import asdict, dataclass, field, fields
 from functools import lru_cache
-from itertools import product
 from typing import Any
 
 from ballast.common.errors import BallastError
@@ -19,7 +19,8 @@ from ballast.simulator.estimates import Estimate
 from ballast.simulator.model import Conditions, Contender, Measures, Pool, Workload
 
 JSON_VERSION = 1
-MAX_REPORTS = 20_000_000  # in one run, which then takes about half an hour
+MAX_REPORTS = 20_000_000  # in one run, which then takes up to a quarter of an hour
+REPORTS_PER_SESSION = 8  # that each host sends at most, since quiet stretches are skipped
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Case:
     pool: Pool
     workload: Callable[[int], Workload]  # for a seed
     span: float
+    sessions: float = math.inf  # how many there are, if that is known
+    without: frozenset[str] = frozenset()  # the policies that are not for these hosts
+
+    @classmethod
+    def of(cls, name: str, pool: Pool, workload: Workload, without: frozenset[str] = frozenset()) -> Case:
+        """With the same sessions for every seed."""
+        return cls(name, pool, lambda _: workload, workload.end, len(workload.sessions), without)
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,18 @@ class Study:
 
     def runs(self) -> list[tuple[int, int, int]]:
         """Each is a case's position, a seed and a contender's position."""
-        return list(product(range(len(self.cases)), self.seeds, range(len(self.contenders))))
+        return [
+            (position, seed, who)
+            for position, case in enumerate(self.cases)
+            for seed in self.seeds
+            for who, contender in enumerate(self.contenders)
+            if contender.name not in case.without
+        ]
 
     def check_size(self) -> None:
         for case in self.cases:
-            if (reports := case.span / self.conditions.interval * len(case.pool.machines)) > MAX_REPORTS:
+            each = min(case.span / self.conditions.interval, case.sessions * REPORTS_PER_SESSION)
+            if (reports := each * len(case.pool.machines)) > MAX_REPORTS:
                 message = f"a run of {case.name} would take {reports:.0f} reports; the limit is {MAX_REPORTS}"
                 raise BallastError(message, "use a shorter period, fewer hosts or a longer --interval")
 
@@ -62,6 +77,8 @@ class Outcome:
         return estimates.mean(self.samples(policy, measure))
 
     def ratio(self, policy: str, base: str, measure: str = "contention") -> Estimate | None:
+        if base not in self.runs:
+            return None
         return estimates.ratio(self.samples(policy, measure), self.samples(base, measure))
 
     def ranked(self) -> list[str]:
@@ -113,10 +130,10 @@ def conduct(
 ) -> list[Outcome]:
     """The results do not depend on `jobs`. `progress` gets the runs done, and the runs in all."""
     study.check_size()
-    outcomes = [Outcome(case, {each.name: [] for each in study.contenders}) for case in study.cases]
+    outcomes = [Outcome(case, {}) for case in study.cases]
     runs = study.runs()
     for done, ((position, _, who), measures) in enumerate(zip(runs, _play_all(study, jobs), strict=True), 1):
-        outcomes[position].runs[study.contenders[who].name].append(measures)
+        outcomes[position].runs.setdefault(study.contenders[who].name, []).append(measures)
         progress(done, len(runs))
     return outcomes
 
@@ -136,7 +153,7 @@ def as_json(study: Study, outcomes: Sequence[Outcome], baseline: str) -> dict[st
         "seeds": list(study.seeds),
         "baseline": baseline,
         "conditions": asdict(study.conditions),
-        "policies": {each.name: each.policy.text for each in study.contenders},
+        "policies": {each.name: "" if each.as_recorded else each.policy.text for each in study.contenders},
         "cases": [
             {
                 "workload": outcome.case.name,

@@ -2,17 +2,19 @@
 
 import math
 import random
+from dataclasses import replace
 from statistics import fmean
 
 import pytest
 
 from ballast.agent.sources.system import system_terms
+from ballast.balancer.model import Observer
 from ballast.balancer.rates import derive_terms
 from ballast.common.report import check_report
 from ballast.policy import compile_policy
-from ballast.simulator import estimates
-from ballast.simulator.engine import Stage, _Run
-from ballast.simulator.host import NEW_TERMS, OLD_TERMS, SimulatedHost
+from ballast.simulator import estimates, lineup
+from ballast.simulator.engine import UNDRAIN, Run, Stage
+from ballast.simulator.hosts import FIGURES, SimulatedHost
 from ballast.simulator.model import GIB, Conditions, Contender, Machine, Outage, Session, Workload
 from ballast.simulator.pools import parse_pool
 from ballast.simulator.workloads import RECIPES
@@ -28,7 +30,7 @@ def run(
     stage = Stage(
         Workload(sessions, since, end, past, outages), parse_pool(pool), conditions or Conditions(), 1
     )
-    return _Run(stage, Contender("it", compile_policy(policy), **how))
+    return Run(stage, Contender("it", compile_policy(policy), **how))
 
 
 def test_a_host_within_its_means_has_no_contention():
@@ -52,9 +54,12 @@ def test_the_warm_up_is_not_measured():
 
 
 def test_a_report_holds_what_a_kernel_would_count():
-    host = SimulatedHost(Machine("n1", 4, 8 * GIB), old_agent=False)
-    host.admit(0, session(memory=1), 6, 0)
-    host.admit(1, session(memory=2, uid=7, detached=True), 2, 0)
+    host, fresh = (
+        SimulatedHost(Machine("n1", 4, 8 * GIB), None, Conditions(), 0, each) for each in (False, True)
+    )
+    for each in (host, fresh):
+        each.admit(0, session(cpus=6, memory=1), 0)
+        each.admit(1, session(cpus=2, memory=2, uid=7, detached=True), 0)
     report = host.report(60)
     check_report(report)
     numbers = report.numbers
@@ -66,14 +71,21 @@ def test_a_report_holds_what_a_kernel_would_count():
         (2, 7, 0, 2560, 60),
     ]
     assert report.detached == [(7, 1)]
-    assert host.report(60, instant=True).numbers["load_1"] == 8
+    assert fresh.report(60).numbers["load_1"] == 8
     assert {name for name in numbers if not name.startswith("pressure")} <= set(system_terms("/proc"))
 
 
-@pytest.mark.parametrize(("old", "terms"), [(False, NEW_TERMS), (True, OLD_TERMS)])
-def test_the_listed_terms_are_those_that_the_server_derives(old, terms):
-    numbers, texts = derive_terms(SimulatedHost(Machine("n1", 4, GIB), old).report(0), "n1", None)
-    assert {*numbers, *texts} == terms
+def test_the_listed_figures_are_those_that_the_server_derives():
+    report = SimulatedHost(Machine("n1", 4, GIB), None, Conditions(), 0).report(0)
+    assert set(derive_terms(report, "n1", None)[0]) >= set(FIGURES)
+
+
+@pytest.mark.parametrize(("old_agents", "cpus"), [(False, 2), (True, 0)])
+def test_work_under_tmux_reaches_history_unless_the_agent_is_old(old_agents, cpus):
+    played = run([session(0, 700, 2, detached=True)], conditions=Conditions(old_agents=old_agents))
+    played.play()
+    figure = played.balancer.history.figure
+    assert figure(1001, "cpu") / figure(1001, "time") == pytest.approx(100 * cpus, abs=1)
 
 
 def test_stale_reports_make_a_herd_that_pending_or_fresh_data_prevents():
@@ -86,7 +98,9 @@ def test_stale_reports_make_a_herd_that_pending_or_fresh_data_prevents():
 
 
 def test_history_holds_only_what_agents_saw():
-    played = run([session(10 * n + 1, 6, uid=n) for n in range(60)] + [session(0, 700, 0.5, uid=99)])
+    played = run(
+        [session(10 * n + 1, 6, uid=n) for n in range(60)] + [session(0, 700, 0.5, uid=99)], policy="user_cpu"
+    )
     played.play()
     history = played.balancer.history
     assert history.users <= 11
@@ -105,7 +119,7 @@ def test_a_crash_brings_failover_until_the_host_times_out():
     played = run(sessions, **options)
     measures = played.play()
     assert (measures.failovers, measures.refused) == (2, 0)
-    assert {n: host.machine.name for n, host in played.placed.items()} == {0: "n2", 1: "n2", 2: "n2", 3: "n1"}
+    assert played.placed == {0: "n2", 1: "n2", 2: "n2", 3: "n1"}
     assert played.balancer.last_hosts.get("simulated", 2).host == "n2"
     assert run(sessions, fresh=True, **options).play().failovers == 0
 
@@ -119,6 +133,81 @@ def test_sticky_is_the_servers_own():
     sessions = [session(n, cpus=4) for n in (1, 2)]
     assert run(sessions, "2x4", "round_robin").play().contention == 0
     assert run(sessions, "2x4", "round_robin", sticky=60).play().contention > 0.9
+
+
+def test_a_drained_host_keeps_its_sessions_and_takes_no_more():
+    sessions = [session(start) for start in (0, 200, 700)]
+    workload = Workload(sessions, 0, 1000, drains=[Outage(0, 100, 600)])
+    played = Run(
+        Stage(workload, parse_pool("2x4"), Conditions(), 1), Contender("it", compile_policy("host ne q(n1)"))
+    )
+    played.play()
+    assert played.placed == {0: "n1", 1: "n2", 2: "n1"}
+
+
+def test_policies_see_the_time_of_day_and_the_users_name():
+    sessions = [session(0), session(3 * 3600), session(5 * 86400), session(1, uid=7)]
+    workload = Workload(sessions, 0, 6 * 86400, names={7: "ana"})  # from 08:00 on a Monday
+    policy = "host ne (user_name eq q(ana) ? q(n4) : weekday == 6 ? q(n3) : hour == 11 ? q(n2) : q(n1))"
+    played = Run(Stage(workload, parse_pool("4x4"), Conditions(), 1), Contender("it", compile_policy(policy)))
+    played.play()
+    assert played.placed == {0: "n1", 1: "n2", 2: "n3", 3: "n4"}
+
+
+def test_an_idle_year_takes_no_more_reports_than_an_idle_hour():
+    def reports(idle):
+        played = run([session(0, 600), session(idle, 600)], policy="user_host_detached", end=idle + 600)
+        heard = []
+        played.balancer.observers.append(type("Ear", (Observer,), {"reported": lambda *_: heard.append(1)})())
+        played.play()
+        return len(heard)
+
+    assert 0 < reports(365 * 86400) == reports(3600) < 20
+
+
+@pytest.fixture(scope="module")
+def uneven_days():
+    """Busy spells between idle hours, with a drain, on hosts that come to be short of CPUs and memory."""
+    pool = parse_pool("2x4:8G,1x8:8G")
+    sessions = RECIPES["heavy-tailed"].workload(2001, pool, 1.0).sessions[:300]
+    sessions = [
+        replace(each, start=each.start + each.start // 6000 * 9000, detached=False) for each in sessions
+    ]
+    return Workload(sessions, 0, 40_000, drains=[Outage(1, 2000, 4000)]), pool
+
+
+CONTENDERS = {
+    **lineup.shipped(),
+    "fresh": lineup.with_fresh_data(lineup.shipped()["recommended"]),
+    "sticky": Contender("it", compile_policy("load_5"), sticky=600),
+    "every figure": Contender("it", compile_policy(" + ".join(f"{name} % 7" for name in FIGURES))),
+    "sessions": Contender(
+        "it", compile_policy("user_host_sessions + sum(session_i_cpu + session_i_mem) % 7")
+    ),
+    "failing": Contender("it", compile_policy("1 / sessions + round_robin")),
+}
+
+
+@pytest.mark.parametrize("name", CONTENDERS)
+def test_the_quick_path_makes_the_picks_that_whole_reports_make(uneven_days, name):
+    stage = Stage(*uneven_days, Conditions(interval=45), 1)
+    quick = Run(stage, CONTENDERS[name])
+    stage.needs_whole_reports = True
+    whole = Run(stage, CONTENDERS[name])
+    assert quick.needs and not whole.needs
+    assert quick.play() == whole.play() and quick.placed == whole.placed
+
+
+@pytest.mark.parametrize("name", ["recommended", "least_load", "dynamic_predictive_overlap"])
+def test_skipped_reports_change_no_pick(uneven_days, name):
+    stage = Stage(*uneven_days, Conditions(interval=45), 1)
+    stage.needs_whole_reports = True
+    skipping, patient = Run(stage, CONTENDERS[name]), Run(stage, CONTENDERS[name])
+    skipping.play()
+    # Catching up at every moment leaves no two reports to skip between.
+    stage.events = sorted(stage.events + [(now, UNDRAIN, 0) for now in range(0, 40_000, 40)])
+    patient.play()
+    assert skipping.placed == patient.placed
 
 
 @pytest.mark.parametrize("name", RECIPES)

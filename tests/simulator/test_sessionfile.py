@@ -1,11 +1,12 @@
+import gzip
 import re
 
 import pytest
 
 from ballast.common.errors import BallastError
 from ballast.common.text import decode_text
-from ballast.simulator import sessionfile
-from ballast.simulator.sessionfile import parse_sessions
+from ballast.simulator import recorded
+from ballast.simulator.sessionfile import parse_sessions, read_log
 from tests.support import SAVED_FORMS
 
 HEADER = "start,user,duration,cpu,memory\n"
@@ -14,7 +15,8 @@ EXPECTED = [(0, 1_000_000, 5400, 0.5, 1536 << 20), (60, 1002, 60, 2, 1 << 20)]
 
 
 def read(text):
-    workload, warnings = parse_sessions(text, "s.csv")
+    records, warnings = parse_sessions(text, "s.csv")
+    workload = recorded.workload_of(records, "s.csv")
     assert not warnings
     return [(s.start, s.uid, s.duration, s.spells[0][1], s.memory) for s in workload.sessions]
 
@@ -87,10 +89,27 @@ def test_a_bad_file_is_explained(text, words):
         read(text)
 
 
-def test_the_limit_on_rows(monkeypatch):
-    monkeypatch.setattr(sessionfile, "MAX_ROWS", 1)
-    with pytest.raises(BallastError, match="more than 1 sessions"):
-        read(CLEAN)
+def test_a_file_past_a_limit_is_refused_before_its_rows_are_read(monkeypatch):
+    middle = "0,ana,1,1,1G\n" * 30 + "1,ana,unread,1,1G\n" + "0,ana,1,1,1G\n" * 30
+    with pytest.raises(BallastError, match="span 401 days"):
+        read(HEADER + middle + f"{401 * 86400},ana,1,1,1G\n")
+    monkeypatch.setattr(recorded, "MAX_ROWS", 60)
+    with pytest.raises(BallastError, match="more than 60 sessions"):
+        read(HEADER + middle)
+    monkeypatch.setattr(recorded, "MAX_ROWS", 2)
+    assert read("# 2 rows\n" + CLEAN + "\n\n# 2 rows\n" + HEADER) == EXPECTED
+
+
+def test_gzip(tmp_path, monkeypatch):
+    path, packed = tmp_path / "s.csv.gz", gzip.compress(CLEAN.encode() + b"\n" * 5000)
+    path.write_bytes(packed)
+    assert read(read_log(str(path), "s")) == EXPECTED
+    monkeypatch.setattr("ballast.simulator.sessionfile.MAX_BYTES", 1000)
+    with pytest.raises(BallastError, match="unpacked, it is larger"):
+        read_log(str(path), "s")
+    path.write_bytes(packed[:30])
+    with pytest.raises(BallastError, match="cannot unpack it"):
+        read_log(str(path), "s")
 
 
 @pytest.mark.parametrize(
