@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from ballast.balancer.advice import advise
 from ballast.balancer.balancer import Balancer
 from ballast.common import systemd
 from ballast.common.config import Config
@@ -16,7 +17,7 @@ from ballast.common.settings.catalogue import all_settings
 from ballast.server import settings as reader
 from ballast.server.commands import Command
 from ballast.server.log import ERROR, NOTICE, WARNING, Log, open_log_file
-from ballast.server.pacing import in_thread
+from ballast.server.pacing import in_thread, run_steps
 from ballast.server.service import Service
 from ballast.server.settings import PartReaders, Settings
 
@@ -57,14 +58,15 @@ class Reloader:
 
     async def _check_command(self, balancer: Balancer, now: float, path: str, text: str) -> dict[str, Any]:
         """What a reload of this text would say. Only the server knows what its user can read, and what it keeps."""
-        return (await self._judge(path, text)).as_json()
+        return (await self._judge(path, text, force=True)).as_json()
 
     async def reload(self, force: bool) -> Verdict:
+        """Without `force`, a policy that would rule out every live host is refused too."""
         async with self._turn:
             service, path = self._service, self._first.config.path
             systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                verdict = await self._judge(path)
+                verdict = await self._judge(path, None, force)
                 await self._reopen_log(verdict)
                 if verdict.settings is None or verdict.errors:
                     service.reload_fault = str(verdict.errors[0])
@@ -84,9 +86,9 @@ class Reloader:
                 outcome = "Reload failed; see the log" if service.reload_fault else "Reloaded"
                 systemd.notify("READY=1", f"STATUS={outcome}")
 
-    async def _judge(self, path: str, text: str | None = None) -> Verdict:
+    async def _judge(self, path: str, text: str | None, force: bool) -> Verdict:
         try:
-            return await asyncio.wait_for(in_thread(partial(self._read, path, text)), READ_SECONDS)
+            verdict = await asyncio.wait_for(in_thread(partial(self._read, path, text)), READ_SECONDS)
         except TimeoutError:
             message = f"this file, or one that it names, could not be read within {READ_SECONDS} s"
             return Verdict(
@@ -94,6 +96,13 @@ class Reloader:
             )
         except BallastError as error:
             return Verdict(None, [error.diagnostic])
+        if verdict.settings is not None:
+            advice = await run_steps(advise(self._service.balancer, verdict.settings.rules, time.monotonic()))
+            severity = "warning" if force else "error"
+            lockouts = [Diagnostic(severity, each.message, each.hint, each.place) for each in advice.lockouts]
+            standing = [each for each in verdict.diagnostics if not advice.supersedes(each)]
+            verdict.diagnostics = reader.unique([*standing, *advice.warnings, *lockouts])
+        return verdict
 
     def _read(self, path: str, text: str | None) -> Verdict:
         config, running = Config.load(path) if text is None else Config(path, text), self._service.settings

@@ -116,8 +116,11 @@ def test_ipv4_and_ipv6_with_peer_patterns(tmp_path):
 
 def test_everything_survives_a_restart(site):
     site.reload(policy_login="cpu + sum(user_i_cpu)")
-    site.report("n1", numbers={"d_cpu": 0}, time=0, sessions=[session(1, 7, cpu=30), session(2, 8, mem=900)])
-    site.report("n1", numbers={"d_cpu": 5}, time=60, sessions=[session(2, 8, mem=100), session(3, 7)])
+    up = int(time.monotonic()) + 1000
+    site.report(
+        "n1", numbers={"d_cpu": 0}, uptime=up, sessions=[session(1, 7, cpu=30), session(2, 8, mem=900)]
+    )
+    site.report("n1", numbers={"d_cpu": 5}, uptime=up + 60, sessions=[session(2, 8, mem=100), session(3, 7)])
     site.report("n3", cpu=0)
     assert site.ctl("drain", "n3", "--reason", "new kernel", "--for", "1h").returncode == 0
     assert site.ask("login 7") == "n2"
@@ -128,7 +131,7 @@ def test_everything_survives_a_restart(site):
     assert [host["value"] for host in before["hosts"]] == [36, 99, 0]
     assert site.ask("login-last 7") == "n2"
     assert 3500 < site.json("status")["hosts"][2]["drain_remaining"] <= 3600
-    site.report("n1", numbers={"d_cpu": 12}, time=120)
+    site.report("n1", numbers={"d_cpu": 12}, uptime=up + 120)
     assert site.json("explain", "login")["hosts"][0]["terms"]["cpu"] == 7
     assert [(user["uid"], user["sessions"], user["mem"]) for user in site.json("users")["users"]] == [
         (7, 2, 0),

@@ -20,7 +20,7 @@ from ballast.server.net.peers import peer_filter
 from ballast.server.reload import Reloader
 from ballast.server.service import Service
 from ballast.server.settings import read
-from tests.e2e.site import Site
+from tests.e2e.site import Site, make_report
 from tests.support import free_port, wait_for
 
 
@@ -118,6 +118,25 @@ async def test_a_file_that_cannot_be_read_in_time_is_refused_and_the_next_is_tak
         assert not (await reloader.reload(force=True)).errors
         os.close(held)
         assert service.balancer.rules.aliases["login"].policy.text == "load_1"
+
+
+async def test_the_live_hosts_add_warnings_and_only_force_takes_a_policy_that_rules_out_all(tmp_path):
+    site = Site(tmp_path, policy_login="load_1")
+    async with running(site) as (service, reloader):
+        for number in (1, 2):
+            service.intake.take(make_report(f"n{number}", load_1=number, hooked_term=0), "127.0.0.1")
+
+        async def checked():
+            found = await asyncio.to_thread(list, check(Config.load(str(site.rc))))
+            return {(each.severity, each.message.partition(" for ")[0]) for each in found}
+
+        site.configure(policy_login="load_1 + hooked_term + unhooked_term")
+        assert await checked() == {("warning", 'no host reports "unhooked_term"')}
+        site.configure(policy_login="load_1 > 0 ? -1 : load_1")
+        assert ("warning", "this would rule out every live host") in await checked()
+        for force, policy in ((False, "load_1"), (True, "load_1 > 0 ? -1 : load_1")):
+            await service.command("reload", force=force)
+            assert service.balancer.rules.aliases["login"].policy.text == policy
 
 
 def test_every_fault_is_found_in_one_pass(tmp_path):
