@@ -75,7 +75,8 @@ def test_an_upgrade_keeps_everything_and_a_removal_keeps_the_data(root):
 def test_moving_over_from_ballastctl_install_asks_nothing_and_refuses_no_login(root):
     root.run(f"""
         cp -a /work/ballast /opt
-        printf 'data_host n1\\ndata_port 5511\\nrun_user daemon\\ndata_alias login\\npolicy_login cpu\\n' >/etc/ballastrc
+        printf 'data_host n1\\ndata_port 5511\\nrun_user daemon\\ndata_alias login\\n' >/etc/ballastrc
+        echo policy_login cpu >>/etc/ballastrc
         echo data_db /var/lib/ballast/ballast.sqlite >>/etc/ballastrc; {SETTINGS}
         /opt/ballast/bin/ballastctl install server agent client
         mkdir -p /etc/systemd/system/multi-user.target.wants
