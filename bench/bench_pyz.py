@@ -22,7 +22,9 @@ def run():
         site.report("127.0.0.1", load_1=1)
         pyz, plain, rc = (Path(scratch, name) for name in ("ballast.pyz", "plain.pyz", "ballastrc"))
         rc.write_text(f"data_host 127.0.0.1:{site.port}\nhosts_login 127.0.0.1\n")
-        subprocess.run([sys.executable, ROOT / "packaging/pyz.py", pyz], env=os.environ | {"PYTHONS": PYTHON}, check=True)
+        subprocess.run(
+            [sys.executable, ROOT / "packaging/pyz.py", pyz], env=os.environ | {"PYTHONS": PYTHON}, check=True
+        )
         with zipfile.ZipFile(pyz) as whole, zipfile.ZipFile(plain, "w") as copy:
             for name in whole.namelist():
                 if not name.startswith("bytecode/"):

@@ -14,10 +14,9 @@ from pathlib import Path
 from ballast.admin.completion import SCRIPTS
 from ballast.admin.install import steps
 from ballast.admin.install.steps import Account, Step, Steps
-from ballast.admin.keygen import write_key
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, Place
-from ballast.common.keys import read_key
+from ballast.common.keys import read_key, write_key
 from ballast.common.settings import ALIAS_LAST, DATA_PORT, KEY_FILE, RUN_USER
 from ballast.common.settings import server as keys
 from ballast.common.settings.gate import GATE_LISTEN
