@@ -16,7 +16,7 @@ from ballast.server.call import ask
 
 MAX_NAMES = 1_000_000  # that the brackets of one pattern may stand for
 MAX_STARS = 4
-BATCH = 100  # hosts that the server changes in one step, in about 2 ms
+BATCH = 40  # hosts that the server changes in one step; forgetting them takes longest, at about 4 ms
 
 _BRACKETS = re.compile(r"\[([^][]*)\]")
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?|([a-z])(?:-([a-z]))?")

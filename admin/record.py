@@ -15,6 +15,7 @@ from ballast.common.order import natural_key
 from ballast.common.settings import servers
 from ballast.common.settings.audit import record_path
 from ballast.server.audit import merging, queries
+from ballast.server.audit.schema import STARTED
 from ballast.server.call import NotRunningError, ask_server
 from ballast.server.people import no_such_user
 
@@ -89,25 +90,43 @@ def sessions(
     return {**answer, "lacking": answer["lacking"] + lacking}
 
 
+def state_changes(config: Config, limit: float = math.inf, until: float | None = None) -> list[Json]:
+    """Oldest first, each with "time", "host", "state" and "detail"."""
+    changes: list[Json] = []
+    away: set[str] = set()
+    for event in reversed(search(config, "events", limit, until=until)["events"]):
+        if event["event"] == STARTED:
+            changes += ({"time": event["time"], "host": host, "state": "up", "detail": ""} for host in away)
+            away.clear()
+        elif event["state"]:
+            changes.append(event)
+            (away.discard if event["state"] in ("up", "forgotten") else away.add)(event["host"])
+    return changes
+
+
+def not_up_at(changes: list[Json], when: float) -> list[Json]:
+    latest = {change["host"]: change for change in changes if change["time"] <= when}
+    return [latest[host] for host in sorted(latest, key=natural_key) if latest[host]["state"] != "up"]
+
+
 def replay(config: Config, since: float) -> Json:
     """What `simulate --replay` plays: the sessions since then, the hosts that there were, and their states."""
     answer = sessions(config, since, None, None, with_open=True)
     hosts = {host["host"]: host for host in reversed(search(config, "hosts", since=since)["hosts"])}
-    changes = [event for event in reversed(search(config, "events")["events"]) if event["state"]]
-    states = {event["host"]: event["state"] for event in changes if event["time"] < since}
+    changes = state_changes(config)
     with contextlib.suppress(NotRunningError):
-        changed = {event["host"] for event in changes}
+        changed = {change["host"] for change in changes}
         for host in ask_server(config, "status")["hosts"]:
             if host["state"] != "stale":
                 hosts[host["host"]] = {**host, "memory": host["ram_total"] and host["ram_total"] * 1024}
-            if host["host"] not in changed:
-                states[host["host"]] = host["state"]
-    at_first = [
-        {"time": since, "host": host, "state": state} for host, state in states.items() if state != "up"
+            if host["host"] not in changed:  # it has been so for longer than the record keeps events
+                changes.append({"time": 0, "host": host["host"], "state": host["state"]})
+    at_first = [{**change, "time": since} for change in not_up_at(changes, since)]
+    states = [
+        _only(each, "time", "host", "state") for each in at_first + [c for c in changes if c["time"] > since]
     ]
-    later = [_only(event, "time", "host", "state") for event in changes if event["time"] >= since]
     sizes = [_only(hosts[name], "host", "pools", "cpus", "memory") for name in sorted(hosts, key=natural_key)]
-    return {**answer, "hosts": sizes, "states": at_first + later}
+    return {**answer, "hosts": sizes, "states": states}
 
 
 def _only(row: Json, *fields: str) -> Json:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+import re
 import sys
 from datetime import datetime
 from typing import Any
@@ -16,6 +17,9 @@ from ballast.common.names import counted, printable
 Json = dict[str, Any]
 
 SHOWN_SESSIONS = 40
+
+_MONTH = "jan|feb|mar|march|apr|april|may|june?|july?|aug|sept?|oct|nov|dec"
+_TAKEN_FOR_A_VALUE = re.compile(f"true|false|({_MONTH})[-. ]?[0-9]+", re.IGNORECASE)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +97,7 @@ def write_csv(sessions: list[Json]) -> None:
 
 
 def _as_text(cell: str) -> str:
-    """A spreadsheet runs a cell such as =1+1, and reads 007 or 1e5 as a number, unless an apostrophe comes first."""
+    """A spreadsheet runs =1+1, and reads 007 as a number and mar2 as a date, unless an apostrophe comes first."""
     cell = printable(cell)
-    return cell if cell[:1].isalpha() or cell[:1] == "_" else "'" + cell
+    is_safe = (cell[:1].isalpha() or cell[:1] == "_") and not _TAKEN_FOR_A_VALUE.fullmatch(cell)
+    return cell if is_safe else "'" + cell

@@ -5,9 +5,11 @@ from __future__ import annotations
 import argparse
 import json
 import sys
+import textwrap
 import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from rich.console import Group, RenderableType
@@ -48,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     elif args.json:
         cli.print_json(status)
     else:
-        cli.console().print(render(status))
+        cli.console().print(render(status), crop=False)
     return 0
 
 
@@ -67,7 +69,7 @@ def _watch(config: Config, first: Json, period: float, as_json: bool) -> None:
             if as_json:
                 print(json.dumps(status), flush=True)
             else:
-                cli.console().print(render(status), "")
+                cli.console().print(render(status), "", crop=False)
     else:
         with Live(console=cli.console(), screen=True, auto_refresh=False) as live:
             for status in updates():
@@ -89,45 +91,65 @@ def render(status: Json, most: int | None = None) -> RenderableType:
             for name, part in server["parts"].items()
             if part.get("summary")
         ),
-        *_problem_lines(status),
+        *_key_lines(hosts),
     ]
-    parts = [Text(printable(line), style) for line, style in lines]
+    parts: list[RenderableType] = [Text(printable(line), style) for line, style in lines]
+    parts += _problems(status)
     if shown := hosts[:most]:
+        # Two columns appear only where they tell hosts apart, so that long names fit a line.
         headings = ["HOST", "POOL", "STATE", "AGE", "CPUS", "BUSY", "LOAD", "MEM", "SESSIONS"]
         headings += ["DETACHED"] * any(host.get("detached") for host in shown)
-        heading, *rows = table_lines(headings, (_row(host)[: len(headings)] for host in shown), headings[3:])
-        parts += [Text(), Text(heading, "bold"), Text("\n".join(rows))]
+        headings += ["KEY"] * (len(set(map(_key, hosts))) > 1)
+        cells = ([row[heading] for heading in headings] for row in map(_row, shown))
+        heading, *rows = table_lines(headings, cells, headings[3:])
+        whole_lines = partial(Text, no_wrap=True, overflow="ignore")
+        parts += [Text(), whole_lines(heading, "bold"), whole_lines("\n".join(rows))]
     if reasons := [printable(_reason(host)) for host in shown if host["state"] != "up"]:
         parts += [Text(), Text("\n".join(reasons))]
     return Group(*parts)
 
 
-def _problem_lines(status: Json) -> Iterator[tuple[str, str]]:
+def _problems(status: Json) -> Iterator[RenderableType]:
     if "problems" not in status:
-        yield "The server is older than this ballastctl, so its faults are not shown; restart it.", "yellow"
+        yield Text(
+            "The server is older than this ballastctl, so its faults are not shown; restart it.", "yellow"
+        )
     # The table has the hosts' own states.
     problems = [problem for problem in status.get("problems", ()) if problem["check"] != "hosts"]
     for problem in problems[:SHOWN_PROBLEMS]:
-        yield problem["message"], "red" if problem["severity"] == "error" else "yellow"
-        yield f"  fix: {problem['fix']}", ""
+        yield Text(printable(problem["message"]), "red" if problem["severity"] == "error" else "yellow")
+        yield Text(textwrap.fill(printable(problem["fix"]), 80, initial_indent="  fix: ", subsequent_indent=" " * 7))
     if len(problems) > SHOWN_PROBLEMS:
-        yield f"and {len(problems) - SHOWN_PROBLEMS} more; `ballastctl doctor` shows them", "yellow"
+        yield Text(f"and {len(problems) - SHOWN_PROBLEMS} more; `ballastctl doctor` shows them", "yellow")
 
 
-def _row(host: Json) -> list[str]:
+def _key(host: Json) -> str:
+    is_old = host.get("key_source") not in (None, "key_file")
+    return str(host.get("key") or "unknown") + " (old)" * is_old
+
+
+def _key_lines(hosts: list[Json]) -> Iterator[tuple[str, str]]:
+    if any(host.get("key") for host in hosts):
+        counts = Counter(map(_key, hosts)).most_common()
+        yield "Keys: " + ", ".join(f"{number} {kind}" for kind, number in counts) + ".", ""
+
+
+def _row(host: Json) -> dict[str, str]:
     memory = host["mem"] / 1024 / host["ram_total"] if host["mem"] is not None and host["ram_total"] else None
-    return [
-        host["host"],
-        ",".join(host["pools"]),
-        host["state"],
-        cli.duration(host["age"]),
-        cli.figure(host["cpus"]),
-        "-" if host["cpu_percent"] is None else f"{host['cpu_percent']:.0f}%",
-        "-" if host["load_1"] is None else f"{host['load_1']:.2f}",
-        "-" if memory is None else f"{memory:.0%}",
-        cli.figure(host["sessions"]) + (f"+{cli.figure(host['pending'])}" if host["pending"] else ""),
-        str(host.get("detached", 0)),
-    ]
+    return {
+        "HOST": host["host"],
+        "POOL": ",".join(host["pools"]),
+        "STATE": host["state"],
+        "AGE": cli.duration(host["age"]),
+        "CPUS": cli.figure(host["cpus"]),
+        "BUSY": "-" if host["cpu_percent"] is None else f"{host['cpu_percent']:.0f}%",
+        "LOAD": "-" if host["load_1"] is None else f"{host['load_1']:.2f}",
+        "MEM": "-" if memory is None else f"{memory:.0%}",
+        "SESSIONS": cli.figure(host["sessions"])
+        + (f"+{cli.figure(host['pending'])}" if host["pending"] else ""),
+        "DETACHED": cli.figure(host.get("detached")),
+        "KEY": _key(host),
+    }
 
 
 def _reason(host: Json) -> str:

@@ -15,6 +15,8 @@ from ballast.common.names import printable
 Json = dict[str, Any]
 
 SHOWN_PICKS, JSON_PICKS, MAX_PICKS = 5, 100, 100_000
+SHOWN_AWAY = 3
+MAX_EVENTS = 5000  # that are read, to tell which hosts were not up
 
 _REASONS = {
     "best": "It had the lowest value",
@@ -50,7 +52,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     limit = args.limit or (JSON_PICKS if args.json else SHOWN_PICKS)
-    answer = record.search(Config.load(args.config), "picks", limit, args.user, until=args.at, host=args.host)
+    config = Config.load(args.config)
+    answer = record.search(config, "picks", limit, args.user, until=args.at, host=args.host)
     if args.json:
         cli.print_json(answer)
         return 0
@@ -59,12 +62,14 @@ def run(args: argparse.Namespace) -> int:
         when = f" up to {times.show(args.at - 0.001)}" if args.at else ""
         print(printable(f"No pick is recorded for {args.user}{where}{when}."))
     else:
-        print("\n\n".join("\n".join(_lines(pick, len(answer["servers"]) > 1)) for pick in answer["picks"]))
+        changes = record.state_changes(config, MAX_EVENTS, answer["picks"][0]["time"])
+        several = len(answer["servers"]) > 1
+        print("\n\n".join("\n".join(_lines(pick, changes, several)) for pick in answer["picks"]))
     tables.print_notes(answer["lacking"])
     return 0
 
 
-def _lines(pick: Json, name_the_server: bool) -> Iterator[str]:
+def _lines(pick: Json, changes: list[Json], name_the_server: bool) -> Iterator[str]:
     query = " ".join([pick["alias"] + ("-last" if pick["last"] else ""), *pick["args"]])
     source = f" from {pick['client_ip']}" if pick["client_ip"] else ""
     yield printable(
@@ -73,6 +78,8 @@ def _lines(pick: Json, name_the_server: bool) -> Iterator[str]:
     said = [_reason(pick)]
     if pick["failed"]:
         said.append(f"The client had failed to reach {', '.join(pick['failed'])}")
+    if not pick["login"]:
+        said.append("It was only a lookup")
     if pick["notice"]:
         said.append(f"The user was told: {pick['notice']}")
     if name_the_server:
@@ -83,8 +90,13 @@ def _lines(pick: Json, name_the_server: bool) -> Iterator[str]:
     width = max((len(leader["host"]) for leader in pick["hosts"]), default=0)
     for leader in pick["hosts"]:
         mark = "*" if leader["host"] == pick["host"] else " "
-        remark = "  ruled out" if (leader["value"] or 0) < 0 else ""
-        yield f"  {mark} {leader['host']:<{width}}  {cli.figure(leader['value']):>9}{remark}"
+        yield f"  {mark} {leader['host']:<{width}}  {cli.figure(leader['value']):>9}"
+    away = [each for each in record.not_up_at(changes, pick["time"]) if each["state"] != "forgotten"]
+    for each in away[:SHOWN_AWAY]:
+        cause = f": {each['detail']}" if each["detail"] and each["event"] == each["state"] else ""
+        yield printable(f"    {each['host']} was {each['state']}{cause}")
+    if len(away) > SHOWN_AWAY:
+        yield f"    and {len(away) - SHOWN_AWAY} more were not up"
 
 
 def _reason(pick: Json) -> str:

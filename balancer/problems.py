@@ -8,10 +8,8 @@ from typing import TypedDict
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host
-from ballast.balancer.pending import TERMS as PENDING_TERMS
-from ballast.common.errors import closest
+from ballast.common.errors import Diagnostic, closest
 from ballast.common.names import counted
-from ballast.policy.catalogue import Scope, find_term
 
 TOLERATED_SKEW = 60.0  # a report is dated before its hooks have run, so less than this proves nothing
 NAMED = 5
@@ -43,9 +41,12 @@ def some_of(names: Sequence[str]) -> str:
     return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED:,} more" if len(names) > NAMED else "")
 
 
-def _is_reported(name: str) -> bool:
-    term = find_term(name)
-    return term is None or (term.scope is Scope.HOST and name not in PENDING_TERMS)
+def of_advice(found: Diagnostic) -> Problem:
+    """A reload only warns of these, as hosts may come later. Here and now, the first two spoil logins."""
+    message = f"{found.place.label}: {found.message}"
+    if found.message.startswith("no host reports"):
+        return error("terms", message, found.hint)
+    return (error if found.message.startswith("this rules out") else warning)("policies", message, found.hint)
 
 
 class Survey:
@@ -55,14 +56,12 @@ class Survey:
         self._balancer, self._now, self._epoch_offset = balancer, now, epoch_offset
         self._aliases = balancer.rules.aliases
         self._used_pools = {pool for rule in self._aliases.values() for pool in rule.pools}
-        wanted = {term for rule in self._aliases.values() for term in rule.policy.terms if _is_reported(term)}
-        self._unreported: dict[str, set[str]] = defaultdict(wanted.copy)  # by each pool that has a host
-        self._known_terms: list[str] = []
         self._up: Counter[str] = Counter()
         self._in_unused_pool: dict[str, list[str]] = defaultdict(list)
         self._stranded_pools: set[str] = set()  # unused, with a host that is in no other
         self._by_state: dict[str, list[str]] = defaultdict(list)
         self._skewed: list[str] = []
+        self.by_key: dict[str, list[str]] = defaultdict(list)  # the hosts that are not silent, by Host.key
 
     def add(self, host: Host) -> None:
         state, reason = self._balancer.hosts.state(host, self._now)
@@ -70,13 +69,12 @@ class Survey:
             self._by_state[state].append(host.name if state == "stale" else f"{host.name} ({reason:.200})")
         for pool in host.pools:
             self._up[pool] += state == "up"
-            if missing := self._unreported[pool]:
-                missing -= {term for term in missing if term in host.numbers or term in host.texts}
             if pool not in self._used_pools:
                 self._in_unused_pool[pool].append(host.name)
         if self._used_pools.isdisjoint(host.pools):
             self._stranded_pools.update(host.pools)
-        self._known_terms = self._known_terms or [*host.numbers, *host.texts]
+        if state != "stale":
+            self.by_key[host.key].append(host.name)
         ahead = host.time - (host.arrived + self._epoch_offset)
         if abs(ahead) > TOLERATED_SKEW and host.time and state != "stale":
             self._skewed.append(f"{host.name} ({abs(ahead):.0f} s {'ahead' if ahead > 0 else 'behind'})")
@@ -84,28 +82,15 @@ class Survey:
     def problems(self) -> Iterator[Problem]:
         """Each takes little time to find, though there may be many."""
         if empty := [name for name, rule in self._aliases.items() if not any(map(self._up.get, rule.pools))]:
-            fix = "start ballast-agent on the login hosts, with data_alias set to the alias; or undrain one"
+            fix = "undrain a host, or start ballast-agent on one with that data_alias"
             yield error("aliases", f"No host is up for: {some_of(empty)}", fix)
-        yield from self._terms()
         yield from self._pools()
         yield from self._states()
         if self._skewed:
             message = f"Clocks differ from the server's: {some_of(self._skewed)}"
             yield error("clocks", message, "run NTP on the hosts and the server")
         for sentence in self._balancer.warnings(self._now):
-            yield warning("agents", sentence, "the server's log has the details")
-
-    def _terms(self) -> Iterator[Problem]:
-        for alias, rule in self._aliases.items():
-            pools = [self._unreported[pool] for pool in rule.pools if pool in self._unreported]
-            for term in sorted(rule.policy.terms.intersection(*pools))[:NAMED] if pools else ():
-                if find_term(term):
-                    fix = "upgrade the agents, see what docs/terms.md says it needs, or leave it out"
-                elif guess := closest(term, self._known_terms):
-                    fix = f'did you mean "{guess}"?'
-                else:
-                    fix = "correct the name, or have a load_hook print it"
-                yield error("terms", f"policy_{alias} uses {term}, which no host reports", fix)
+            yield warning("agents", sentence, "give each machine a host_name of its own")
 
     def _pools(self) -> Iterator[Problem]:
         for pool, hosts in list(self._in_unused_pool.items())[: 4 * NAMED]:

@@ -6,7 +6,7 @@ Long lists are generators, which `pacing.encode_json` draws on between picks.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ballast.balancer.balancer import Balancer
@@ -63,14 +63,16 @@ def host_view(balancer: Balancer, host: Host, now: float) -> Json:
     }
 
 
-def pool_status(balancer: Balancer, now: float) -> Json:
+def pool_status(balancer: Balancer, now: float, describe_key: Callable[[str], Json] = lambda key: {}) -> Json:
     return {
         "aliases": {
             alias: {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
             for alias, rule in balancer.rules.aliases.items()
         },
         "users": balancer.history.users,
-        "hosts": (host_view(balancer, host, now) for host in hosts_in_order(balancer)),
+        "hosts": (
+            host_view(balancer, host, now) | describe_key(host.key) for host in hosts_in_order(balancer)
+        ),
     }
 
 

@@ -7,10 +7,12 @@ its loop. That does not depend on what else the machine is doing.
 import asyncio
 import tempfile
 import time
+from pathlib import Path
 from statistics import median
 
 import uvloop
 
+from ballast.admin.hostlist import BATCH
 from ballast.balancer.model import Request
 from ballast.common.config import Config
 from ballast.server import daemon, registry, settings
@@ -19,14 +21,15 @@ from ballast.server.log import Log
 from ballast.server.pacing import encode_json
 from ballast.server.service import Service
 from bench import OUTPUT, Result, rig
+from tests.e2e.site import Site
 
 HOSTS, USERS = 10_000, 100_000
 PICKS, ROUNDS = 200, 40
 
 
 async def started(folder, fleet):
-    text = f"data_db {folder}/db\nkey_file {folder}/none\nlog_level 0\nhost_timeout 1h\npolicy_login load_1 + pending"
-    read = settings.read(Config("rc", text), registry.READERS).settings
+    site = Site(Path(folder), log_level=0, host_timeout="1h", policy_login="load_1 + pending")
+    read = settings.read(Config.load(str(site.rc)), registry.READERS).settings
     parts = {name: registry.PARTS[name].load()(options, []) for name, options in read.parts.items()}
     service = Service(read, Log(True), parts)
     service.open()
@@ -94,10 +97,10 @@ def commands():
         ("history", {"since": time.time() - 7 * 86400, "step": 3600}),
         ("host_names", {}),
         ("resolve", {"hosts": [name.partition(".")[0] for name in names]}),
-        ("drain_hosts", {"hosts": names[:100]}),
+        ("drain_hosts", {"hosts": names[:BATCH]}),
         ("occupants", {"hosts": names}),
-        ("undrain_hosts", {"hosts": names[:100]}),
-        ("forget_hosts", {"hosts": names[:100]}),
+        ("undrain_hosts", {"hosts": names[:BATCH]}),
+        ("forget_hosts", {"hosts": names[:BATCH]}),
     ]
 
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, TypeVar
 from ballast.common.config import DEFAULT_PATH
 from ballast.common.errors import Diagnostic
 from ballast.common.names import printable
-from ballast.common.values import whole
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -91,13 +90,3 @@ def size(number: float) -> str:
             break
         number /= 1024
     return f"{number:.3g} {unit}"
-
-
-def uid(text: str) -> int:
-    """A flag's value: a uid, or the name of a user of this machine."""
-    import pwd
-
-    try:
-        return whole(0, 2**32 - 1)(text) if text.isdigit() else pwd.getpwnam(text).pw_uid
-    except (KeyError, ValueError):
-        raise argparse.ArgumentTypeError(f'expected a uid or a user of this machine, not "{text}"') from None

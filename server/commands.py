@@ -50,7 +50,7 @@ def undrain(balancer: Balancer, now: float, host: str) -> Json:
     return undrain_hosts(balancer, now, [balancer.hosts.resolve(host)])[0]
 
 
-# The next three take exact names, a hundred or so at a time.
+# The next three take exact names, a few dozen at a time.
 
 
 def drain_hosts(

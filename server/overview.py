@@ -10,9 +10,10 @@ from functools import partial
 from typing import Any
 
 from ballast.balancer import status
+from ballast.balancer.advice import advise
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host
-from ballast.balancer.problems import Problem, Survey
+from ballast.balancer.problems import Problem, Survey, of_advice
 from ballast.balancer.status import Json
 from ballast.common.names import counted
 from ballast.common.reader import Reader
@@ -20,9 +21,9 @@ from ballast.common.settings import KEY_FILE
 from ballast.server import people
 from ballast.server.commands import Command
 from ballast.server.explain import explain
-from ballast.server.pacing import Pacer, gather_slowly
+from ballast.server.pacing import Pacer, gather_slowly, run_steps
 from ballast.server.part import Context, Part
-from ballast.server.problems import digest, server_problems
+from ballast.server.problems import digest, key_problems, server_problems
 
 
 class Overview(Part[bool]):
@@ -45,10 +46,8 @@ class Overview(Part[bool]):
         return {name: Command(run, offline=False) for name, run in functions.items()}
 
     async def _status(self, balancer: Balancer, now: float) -> Json:
-        return {
-            "problems": await self._problems(balancer, now),
-            **status.pool_status(balancer, time.monotonic()),
-        }
+        problems, describe_key = await self._problems(balancer, now), self._context.intake.describe_key
+        return {"problems": problems, **status.pool_status(balancer, time.monotonic(), describe_key)}
 
     async def _survey(self, balancer: Balancer, now: float) -> Json:
         """What `doctor` needs beyond the status."""
@@ -64,7 +63,17 @@ class Overview(Part[bool]):
         """The worst first."""
         survey = Survey(balancer, now, time.time() - time.monotonic())
         await gather_slowly(map(survey.add, status.hosts_in_order(balancer)))
-        found = [*server_problems(self._context.health()), *await gather_slowly(survey.problems())]
+        context = self._context
+        keys = await gather_slowly(
+            (context.intake.describe_key(key), names) for key, names in survey.by_key.items()
+        )
+        advice = await run_steps(advise(balancer, balancer.rules, time.monotonic()))
+        found = [
+            *server_problems(context.health()),
+            *await gather_slowly(survey.problems()),
+            *map(of_advice, advice.warnings),
+            *key_problems(keys, context.settings.access.host_keys_only),
+        ]
         return sorted(found, key=lambda problem: problem["severity"] != "error")
 
     async def _accounts(self, balancer: Balancer, now: float, users: list[str]) -> list[Json]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from ballast.balancer.problems import Problem, error, warning
+from ballast.balancer.problems import Problem, error, some_of, warning
 from ballast.balancer.status import Json
 from ballast.common.names import counted
 
@@ -51,4 +51,14 @@ def server_problems(health: Json) -> Iterator[Problem]:
         message = (
             f"policy_{alias} had no value for some host at {counted(count, 'pick')} since the server began"
         )
-        yield warning("terms", message, f"see which with: ballastctl explain {alias}")
+        yield warning("policies", message, f"see which with: ballastctl explain {alias}")
+
+
+def key_problems(hosts: Sequence[tuple[Json, list[str]]], host_keys_only: bool) -> Iterator[Problem]:
+    """Takes each key, as `describe_key` gives it, with the hosts that use it."""
+    if behind := [name for key, names in hosts if key["key_source"] == "old_key_file" for name in names]:
+        fix = "give them a key from the new key_file, and then remove old_key_file"
+        yield warning("keys", f"Still on old_key_file: {some_of(behind)}", fix)
+    if hosts and not host_keys_only and all(key["key"] == "host" for key, _ in hosts):
+        message = "Every host has a key of its own, but the shared key is still accepted"
+        yield warning("keys", message, "set host_keys_only 1")

@@ -10,7 +10,7 @@ from typing import Any
 
 from ballast.admin import check as file_check
 from ballast.admin.doctor import probes
-from ballast.balancer.problems import Problem, error, some_of, warning
+from ballast.balancer.problems import Problem, error, of_advice, some_of, warning
 from ballast.common import cli, keys, settings
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, did_you_mean
@@ -115,8 +115,12 @@ def _untried(check: str, names: list[str]) -> Problems:
 
 
 def _settings(site: Site) -> Problems:
+    """What `ballastctl check` finds, less what a later check says."""
     key_file = site.config.get(settings.KEY_FILE)
-    yield from (_of_diagnostic("settings", each) for each in site.diagnostics if each.place.file != key_file)
+    said_later = {each["message"] for check in ("terms", "policies") for each in site.known_problems(check)}
+    for found in site.diagnostics:
+        if found.place.file != key_file and of_advice(found)["message"] not in said_later:
+            yield _of_diagnostic("settings", found)
     if site.status and site.survey["settings"] != digest(site.config.text.encode(errors="replace")):
         message = f"The server runs with other settings than {site.config.path} now has"
         yield warning("settings", message, "run: ballastctl reload")
@@ -171,7 +175,7 @@ def _fallbacks(site: Site) -> Problems:
         found = {name: site.find(name) for name in listed}
         if unknown := [name for name, host in found.items() if host is None]:
             guess = did_you_mean(unknown[0], [host["host"] for host in hosts[:1000]])
-            fix = " ".join(filter(None, [guess, f"Start ballast-agent there, or correct hosts_{alias}"]))
+            fix = guess or f"start ballast-agent there, or correct hosts_{alias}"
             yield error("fallbacks", f"hosts_{alias} lists what never reported: {some_of(unknown)}", fix)
         if strays := [name for name, host in found.items() if host and alias not in host["aliases"]]:
             fix = f"correct data_alias there, or hosts_{alias}"
@@ -249,6 +253,7 @@ CHECKS: dict[str, tuple[Callable[[Site], Problems], str | Callable[[Site], str]]
     "hosts": (_from_server, _hosts_are_up),
     "aliases": (_from_server, "each alias has a host that is up"),
     "terms": (_from_server, "the hosts report each term that a policy uses"),
+    "policies": (_from_server, "each policy makes sense of the live hosts"),
     "pools": (_from_server, "an alias uses each pool"),
     "fallbacks": (_fallbacks, "each hosts_X lists the hosts that report"),
     "names": (_names, lambda site: f"{counted(len(site.destinations), 'name')} resolved"),

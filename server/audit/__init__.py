@@ -1,1 +1,1 @@
-"""The record of picks, sessions, drains and hosts' states, which docs/operating.md describes."""
+"""The record of picks, sessions, drains and hosts' states, which docs/record.md describes."""

@@ -18,7 +18,7 @@ from ballast.server.audit.answers import Answers
 from ballast.server.audit.coverage import Coverage, Endpoint
 from ballast.server.audit.limits import Limits
 from ballast.server.audit.record import LEADERS, Recorder
-from ballast.server.audit.schema import Server
+from ballast.server.audit.schema import STARTED, Server
 from ballast.server.audit.writer import Writer
 from ballast.server.commands import Command
 from ballast.server.log import WARNING
@@ -66,7 +66,7 @@ class Record(Part[Options]):
         self._context = context
         self._coverage = Coverage(context, self.options.listener, self.options.data_hosts)
         self._answers = Answers(context, lambda: self._writer, self._coverage)
-        self._begin("started")
+        self._begin()
         context.tasks.start("record", self._watch)
 
     def commands(self) -> dict[str, Command]:
@@ -79,8 +79,8 @@ class Record(Part[Options]):
         self.options = options
         self._coverage.configure(options.data_hosts)
         if not stays:
-            self._end("stopped recording")
-            self._begin("began recording")
+            self._end("by a reload")
+            self._begin("by a reload")
         elif self._writer and self._recorder:
             self._writer.limits = options.limits
             self._recorder.event(None, "reloaded")
@@ -98,27 +98,27 @@ class Record(Part[Options]):
         }
 
     async def stop(self) -> None:
-        if closed := self._end("stopped"):
+        if closed := self._end():
             await asyncio.wait([closed], timeout=FAREWELL_SECONDS)
 
-    def _begin(self, event: str) -> None:
+    def _begin(self, detail: str = "") -> None:
         if self.options.path is None:
             return
         balancer = self._context.balancer
         self._writer = Writer(self.options.path, self.options.limits)
         self._writer.start()
         self._recorder = Recorder(balancer, self._writer)
-        self._recorder.event(None, event)
+        self._recorder.event(None, STARTED, detail)
         balancer.observers.append(self._recorder)
         balancer.leader_count = LEADERS
 
-    def _end(self, event: str) -> asyncio.Future[None] | None:
+    def _end(self, detail: str = "") -> asyncio.Future[None] | None:
         writer, recorder, self._writer, self._recorder = self._writer, self._recorder, None, None
         if writer is None or recorder is None:
             return None
         self._context.balancer.observers.remove(recorder)
         self._context.balancer.leader_count = 0
-        recorder.event(None, event)
+        recorder.event(None, "stopped", detail)
         return asyncio.wrap_future(writer.stop())
 
     async def _watch(self) -> None:

@@ -85,9 +85,10 @@ class Recorder(Observer):
     def __init__(self, balancer: Balancer, writer: Writer) -> None:
         self._balancer, self._add = balancer, writer.add
         self._name_of = balancer.accounts.name_of
-        self._states = dict.fromkeys(balancer.hosts.by_name, "up")  # a host that is up already is no news
+        # After a STARTED event every host counts as up, so each that is not gets an event of its own.
+        self._states = dict.fromkeys(balancer.hosts.by_name, "up")
         self._arrivals: dict[str, float] = {}  # of each host's report before the one that is being taken
-        self._drains = dict(balancer.hosts.drains)
+        self._drains: dict[str, Drain] = {}  # those that have been recorded
         self._hosts_due = self._site_due = 0.0
 
     def picked(self, request: Request, answer: Answer) -> None:
@@ -159,6 +160,10 @@ class Recorder(Observer):
 
     def look_over_hosts(self) -> Generator[None, None, None]:
         """Finds the states that change without a report, and takes the samples that are due. One host a step."""
+        if not self._hosts_due:  # they may have been made while no server ran
+            for name in list(self._balancer.hosts.drains):
+                self.drain_changed(name, self._balancer.hosts.drains.get(name))
+                yield
         hosts, now, span = self._balancer.hosts.by_name, time.monotonic(), self._span()
         if hosts_are_due := now >= self._hosts_due:
             self._hosts_due = now + span

@@ -16,6 +16,7 @@ from ballast.common.errors import BallastError, Place
 APPLICATION_ID = int.from_bytes(b"BlRc")
 SCHEMA_VERSION = 1
 BUSY_SECONDS = 1.0
+STARTED = "started"  # the event with which recording begins
 WHOLE_SITE = ""  # the host of a sample that adds up all hosts
 
 
@@ -132,6 +133,7 @@ def open_to_write(path: str) -> sqlite3.Connection:
             raise sqlite3.OperationalError("its file system cannot hold a write-ahead log")
         database.execute("PRAGMA synchronous = FULL")
         database.execute("PRAGMA secure_delete = ON")
+        database.execute("PRAGMA temp_store = MEMORY")  # a service may have no /tmp to write in
         if is_new:
             horizons = ", ".join(f"('{table}', {time.time()})" for table in TABLES.values())
             database.executescript(f"{_SCHEMA} INSERT INTO horizons VALUES {horizons}; COMMIT;")

@@ -90,9 +90,10 @@ FAULTS = [
     ("aliases", "No host is up for: gpu", lambda site: reload(site, policy_gpu="1")),
     (
         "terms",
-        'laod_1, which no host reports did you mean "load_1"',
+        'no host reports "laod_1" did you mean "load_1"',
         lambda site: reload(site, policy_login="laod_1"),
     ),
+    ("policies", "rules out every live host", lambda site: reload(site, policy_login="-load_1")),
     ("pools", "pool lgin", lambda site: site.report("n2", pools=["lgin"])),
     ("fallbacks", "never reported: n9", lambda site: reload(site, hosts_login=f"{HOST} n9")),
     ("names", "No address for n2", lambda site: site.report("n2", load_1=1)),

@@ -8,14 +8,17 @@ import pytest
 from ballast.admin import drain, hostlist
 from ballast.common.errors import BallastError
 from tests.admin.desk import ACCOUNTS, ALICE, BOB, Desk, ballastctl
-from tests.e2e.site import session
+from tests.e2e.site import KEY, make_report, send_report, session
 from tests.support import BIN, run, wait_for
 
 
 @pytest.fixture(scope="module")
 def shared(tmp_path_factory):
     with Desk(
-        tmp_path_factory.mktemp("site"), policy_login="load_1", policy_other="1", data_alias_other="login"
+        tmp_path_factory.mktemp("site"),
+        policy_login="load_1",
+        policy_other="random",
+        data_alias_other="login",
     ) as site:
         yield site
 
@@ -75,10 +78,10 @@ def test_status_counts_as_people_do_and_shows_detached_work_and_typos(site):
         ("login2", 0), ("login3", 0), ("login4", 0), ("login10", 1),
     ]  # fmt: skip
     text = site.ctl("status").stdout
-    assert "policy_login uses load_1, which no host reports" in text
+    assert 'policy_login: no host reports "load_1"' in text
     assert 'No alias uses the pool lgin, which has login3\n  fix: did you mean "login"?' in text
     assert "login4 is degraded: load_hook: no answer in 10 s" in text
-    assert "DETACHED" in text
+    assert ("DETACHED" in text, "Keys: 4 shared." in text) == (True, True)
 
 
 def test_who_lists_each_user_and_host_busiest_first(site):
@@ -204,3 +207,12 @@ def test_a_stale_host_is_not_known_empty_and_can_be_forgotten_with_the_server_st
         assert site.json("forget", "--user", "made-up-alice")["last_hosts"] == {"login": "n1", "gpu": "n1"}
         assert site.ctl("forget", "--user", ALICE).stdout == f"{ALICE} has no last host.\n"
         assert site.json("forget", "--user", BOB)["last_hosts"] == {"login": "n1"}
+
+
+def test_status_names_the_hosts_that_are_still_on_the_old_key(tmp_path):
+    (tmp_path / "old").write_bytes(KEY[::-1])
+    with Desk(tmp_path, policy_login="random", old_key_file=tmp_path / "old") as site:
+        site.report("n1")
+        send_report(site.address, make_report("n2"), key=KEY[::-1])
+        text = site.ctl("status").stdout
+    assert ("Still on old_key_file: n2\n" in text, text.count("shared (old)")) == (True, 2)

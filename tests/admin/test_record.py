@@ -1,7 +1,9 @@
 """why and sessions: what an administrator asks of the record, on one server and on several."""
 
+import contextlib
 import csv
 import signal
+import sqlite3
 import time
 
 import pytest
@@ -35,6 +37,8 @@ def site(shared):
 def test_why_gives_the_values_as_they_were(site):
     for name, load in (("n1", 3), ("n2", 0.5), ("n3", 99)):
         site.report(name, load_1=load, accounts=ACCOUNTS)
+    site.report("n4")
+    site.ctl("drain", "n4", "--reason", "kernel")
     assert site.ask(f"login {ALICE}:1 \x1b[2J") == "n2"
     between = time.time()
     site.report("n2", load_1=8)
@@ -47,7 +51,9 @@ def test_why_gives_the_values_as_they_were(site):
     assert (failover["failed"], failover["hosts"][0]) == (["n1"], {"host": "n2", "value": 8})
     assert (last["outcome"], last["last"]) == ("last", True)
     assert site.json("why", ALICE, "--at", f"{between:.6f}")["picks"] == [first]
+    site.ctl("undrain", "n4")
     text = site.ctl("why", ALICE).stdout
+    assert text.count("n4 was drained: kernel") == 3
     assert ("The client had failed to reach n1" in text, "\x1b" in text) == (True, False)
     assert "No pick is recorded" in site.ctl("why", ALICE, "--at", "yesterday 09:14").stdout
     assert [pick["user"] for pick in site.command("why", limit=3)["picks"]][1:] == [
@@ -78,8 +84,8 @@ def test_sessions_are_filtered_paged_and_read_by_the_simulator(site, monkeypatch
         (1200, 0.5, 2**30),
     ]
     assert began <= found[0]["start"] + 2400.01 <= time.time() + 1
-    workload, warnings = parse_sessions(site.ctl("sessions", "--host", "s1", "--csv").stdout, "csv")
-    assert ([each.duration for each in workload.sessions], warnings) == ([2400, 1800, 1200, 600], [])
+    read, warnings = parse_sessions(site.ctl("sessions", "--host", "s1", "--csv").stdout, "csv")
+    assert ([each.duration for each in read], warnings) == ([2400, 1800, 1200, 600], [])
     assert "No recorded session matches" in site.ctl("sessions", "--host", "s9").stdout
     site.ctl("forget", "s10")
     played = record.replay(Config.load(str(site.rc)), began)
@@ -88,7 +94,7 @@ def test_sessions_are_filtered_paged_and_read_by_the_simulator(site, monkeypatch
     assert [each["state"] for each in played["states"] if each["host"] == "s10"] == ["up", "forgotten"]
 
 
-@pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x", "\t=1", "007", "1e5", '"=1'])
+@pytest.mark.parametrize("name", ["=1+1", "+x", "-x", "@x", "\t=1", "007", "1e5", "mar2", "True", '"=1'])
 def test_text_in_the_csv_stays_text(capsys, name):
     write_csv([{"start": 0, "user": name, "uid": 5, "duration": 1, "cpu": 0, "memory": 0, "host": "n1"}])
     (row,) = csv.DictReader(capsys.readouterr().out.splitlines())
@@ -118,6 +124,18 @@ def test_drains_states_and_load_are_recorded(site):
     ]  # fmt: skip
 
 
+def test_picks_go_on_while_the_record_cannot_be_written(site):
+    site.report("n1", load_1=1)
+    site.command("why")
+    with contextlib.closing(sqlite3.connect(f"{site.database}.record", timeout=60)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        assert site.ask("login 61009:1") == "n1"
+        assert "not written yet: database is locked" in wait_for(lambda: site.json("why", 61009)["lacking"][1:])[0]
+        assert "record: cannot write" in site.ctl("status").stdout
+        assert site.ask("login 61009:1") == "n1"
+    wait_for(lambda: len(site.json("why", 61009)["picks"]) == 2)
+
+
 def test_the_record_outlives_a_crash_and_a_reload_turns_it_off_and_on(tmp_path):
     with Desk(tmp_path, policy_login="1", data_host=f"127.0.0.1 127.0.0.1:{(other := free_port())}") as site:
         site.report("n1", accounts=ACCOUNTS)
@@ -137,6 +155,20 @@ def test_the_record_outlives_a_crash_and_a_reload_turns_it_off_and_on(tmp_path):
         answer = site.json("why", ALICE)
         assert [pick["host"] for pick in answer["picks"]] == [None, "n1"]
         assert "not running" in answer["lacking"][0]
+
+
+def test_drains_that_change_while_the_server_is_stopped_reach_a_replay(tmp_path):
+    with Desk(tmp_path, policy_login="1") as site:
+        site.report("n1")
+        site.report("n2")
+        site.ctl("drain", "n1")
+        site.stop()
+        site.ctl("undrain", "n1")
+        site.ctl("drain", "n2")
+        site.start()
+        wait_for(lambda: len(site.command("events", host="n2")["events"]) == 2)
+        states = record.replay(Config.load(str(site.rc)), time.time())["states"]
+        assert [(each["host"], each["state"]) for each in states] == [("n2", "drained")]
 
 
 def test_an_answer_covers_every_server_or_names_the_one_that_it_lacks(tmp_path, monkeypatch):
