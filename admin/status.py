@@ -118,7 +118,9 @@ def _problems(status: Json) -> Iterator[RenderableType]:
     problems = [problem for problem in status.get("problems", ()) if problem["check"] != "hosts"]
     for problem in problems[:SHOWN_PROBLEMS]:
         yield Text(printable(problem["message"]), "red" if problem["severity"] == "error" else "yellow")
-        yield Text(textwrap.fill(printable(problem["fix"]), 80, initial_indent="  fix: ", subsequent_indent=" " * 7))
+        yield Text(
+            textwrap.fill(printable(problem["fix"]), 80, initial_indent="  fix: ", subsequent_indent=" " * 7)
+        )
     if len(problems) > SHOWN_PROBLEMS:
         yield Text(f"and {len(problems) - SHOWN_PROBLEMS} more; `ballastctl doctor` shows them", "yellow")
 

@@ -130,7 +130,10 @@ def test_picks_go_on_while_the_record_cannot_be_written(site):
     with contextlib.closing(sqlite3.connect(f"{site.database}.record", timeout=60)) as other:
         other.execute("BEGIN IMMEDIATE")
         assert site.ask("login 61009:1") == "n1"
-        assert "not written yet: database is locked" in wait_for(lambda: site.json("why", 61009)["lacking"][1:])[0]
+        assert (
+            "not written yet: database is locked"
+            in wait_for(lambda: site.json("why", 61009)["lacking"][1:])[0]
+        )
         assert "record: cannot write" in site.ctl("status").stdout
         assert site.ask("login 61009:1") == "n1"
     wait_for(lambda: len(site.json("why", 61009)["picks"]) == 2)
