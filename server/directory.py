@@ -37,16 +37,17 @@ class Directory:
         self._queue: SimpleQueue[Who] = SimpleQueue()
         self._threads = 0
 
-    def wait_for(self, who: Who) -> asyncio.Future[None] | None:
+    def wait_for(self, who: Who, needs_groups: bool = True) -> asyncio.Future[None] | None:
         """Starts a lookup if one is due. Returns what to wait for, if there is no earlier answer to use."""
         fresh_until = self._fresh_until.get(who)
         if fresh_until is not None and time.monotonic() < fresh_until:
             return None
-        if who not in self._under_way and len(self._under_way) < MAX_LOOKUPS:
-            self._start(who)
+        if (fresh_until is not None or not needs_groups) and self._known(who) is not None:
+            asyncio.get_running_loop().call_soon(self._start, who)  # after this pick has been answered
+            return None
+        self._start(who)
         waiting = self._under_way.get(who)
-        has_answer = fresh_until is not None and self._known(who) is not None
-        return None if waiting is None or waiting.done() or has_answer else waiting
+        return None if waiting is None or waiting.done() else waiting
 
     def identify(self, request: Request) -> None:
         """Fills in the request from what is known by now. With a name, its uid and gid are a laptop's."""
@@ -74,6 +75,8 @@ class Directory:
         return self._accounts.find(who) if isinstance(who, str) else self._accounts.find_uid(who)
 
     def _start(self, who: Who) -> None:
+        if who in self._under_way or len(self._under_way) >= MAX_LOOKUPS:
+            return
         loop = asyncio.get_running_loop()
         waiting = self._under_way[who] = loop.create_future()
         loop.call_later(WAIT_SECONDS, _release, waiting)
