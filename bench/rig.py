@@ -57,6 +57,10 @@ def host_name(number):
     return f"node{number:05}.example.org"
 
 
+def user_name(uid):
+    return f"user{uid}"
+
+
 def send_payload(address, payload):
     link = _socket.socket()
     link.connect(address)
@@ -114,6 +118,12 @@ class Fleet:
         address = f"10.0.{number // 256}.{number % 256}"
         fields = {"numbers": numbers, "devices": devices, "sessions": rows, "addresses": [address]}
         detached = {row[1]: 2 for row in rows[: len(rows) // 10]}
+        present = {row[1]: row for row in rows}
+        fields |= {
+            "machine": f"{number:032x}",
+            "accounts": [(uid, user_name(uid), 100) for uid in sorted(present)],
+            "usage": [(uid, row[2], row[2] * 10 // row[5], row[4] * 4096) for uid, row in present.items()],
+        }
         return Report(
             host_name(number),
             ["login"],
@@ -132,7 +142,8 @@ class Fleet:
         uids = range(FIRST_UID, FIRST_UID + self.users)
         for first in range(0, self.users + 2000, 2000):
             rows = [self.session(uid) for uid in uids[first : first + 2000]]
-            yield Report("history", ["other"], time.time(), "boot", time.monotonic(), sessions=rows)
+            accounts = [(row[1], user_name(row[1]), 100) for row in rows]
+            yield Report("history", ["other"], time.time(), "boot", time.monotonic(), sessions=rows, accounts=accounts)
 
     def populate(self, address):
         for report in self.history():
