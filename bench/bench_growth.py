@@ -8,10 +8,10 @@ from bench import OUTPUT, Result, rig
 SIZES = (10, 100, 1000, 10_000)
 POLICIES = {
     "cpu": "cpu",
-    "5.6, predictive least load": rig.SAMPLES["5.6"],
-    "5.12, predictive overlap": rig.SAMPLES["5.12"],
+    "recommended": "recommended",
+    "predictive overlap": rig.SAMPLES["5.12"],
 }
-ROUNDS = 8
+ROUNDS = 12
 
 
 def megabytes(site, field="VmRSS"):
@@ -25,7 +25,7 @@ def growth():
         fleet, floors = rig.Fleet(hosts, 50), []
         with rig.server(POLICIES.values()) as site, rig.floor() as floor:
             fleet.populate(site.address)
-            with fleet.reporting(site.address, 60, interval=60):
+            with fleet.reporting(site.address, 60):
                 for number, name in enumerate(POLICIES):
                     ours, base = rig.interleaved(site.address, floor, f"p{number}", 1500)
                     times[name].append(median(ours))
@@ -34,12 +34,9 @@ def growth():
         times["floor"].append(median(floors))
     for name in POLICIES:
         detail = ", ".join(f"{seconds * 1e6:.0f}" for seconds in times[name]) + " us"
-        yield Result(
-            f"pick time for 10 x hosts, {name.split(',')[0]}",
-            times[name][-1] / times[name][-2],
-            at_most=10,
-            detail=detail,
-        )
+        # A pick that is as quick as the floor would make any growth look endless, so 1 us is the least.
+        before, after = (max(1e-6, times[name][size] - times["floor"][size]) for size in (-2, -1))
+        yield Result(f"pick time above the floor for 10 x hosts, {name}", after / before, at_most=10, detail=detail)
     detail = ", ".join(f"{size:.0f}" for size in memory) + " MB"
     yield Result("memory for 10 x hosts", memory[-1] / memory[-2], at_most=10, detail=detail)
     plot(times)
