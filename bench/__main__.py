@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bench import OUTPUT, Result
 
-ONE_SERVER = ["picks", "core", "growth", "client", "agent", "watchers", "floods"]
+ONE_SERVER = ["site", "picks", "core", "growth", "client", "agent", "watchers", "floods"]
 
 
 def describe(result: Result) -> str:

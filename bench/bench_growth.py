@@ -36,7 +36,9 @@ def growth():
         detail = ", ".join(f"{seconds * 1e6:.0f}" for seconds in times[name]) + " us"
         # A pick that is as quick as the floor would make any growth look endless, so 1 us is the least.
         before, after = (max(1e-6, times[name][size] - times["floor"][size]) for size in (-2, -1))
-        yield Result(f"pick time above the floor for 10 x hosts, {name}", after / before, at_most=10, detail=detail)
+        yield Result(
+            f"pick time above the floor for 10 x hosts, {name}", after / before, at_most=10, detail=detail
+        )
     detail = ", ".join(f"{size:.0f}" for size in memory) + " MB"
     yield Result("memory for 10 x hosts", memory[-1] / memory[-2], at_most=10, detail=detail)
     plot(times)

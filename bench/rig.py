@@ -143,7 +143,9 @@ class Fleet:
         for first in range(0, self.users + 2000, 2000):
             rows = [self.session(uid) for uid in uids[first : first + 2000]]
             accounts = [(row[1], user_name(row[1]), 100) for row in rows]
-            yield Report("history", ["other"], time.time(), "boot", time.monotonic(), sessions=rows, accounts=accounts)
+            yield Report(
+                "history", ["other"], time.time(), "boot", time.monotonic(), sessions=rows, accounts=accounts
+            )
 
     def populate(self, address):
         for report in self.history():

@@ -98,7 +98,9 @@ class Conversation:
             self._request, self._rich = query
             chooser = balancer.choosers.get(self._request.alias)
             if chooser and (self._request.name or (chooser.reads_account and self._request.uid != NOBODY)):
-                self.waiting = service.directory.wait_for(self._request.name or self._request.uid, chooser.reads_account)
+                self.waiting = service.directory.wait_for(
+                    self._request.name or self._request.uid, chooser.reads_account
+                )
                 if self.waiting is not None:
                     return
                 service.directory.identify(self._request)
