@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
-from functools import lru_cache
-from operator import ge
 
+from ballast.balancer.counters import usual_rates
 from ballast.balancer.model import Host
 from ballast.common.report import MAX_NUMBER, Report
 from ballast.policy import perl
@@ -38,8 +38,12 @@ def derive_terms(report: Report, name: str, before: Host | None) -> tuple[dict[s
     ):
         numbers = _rates(given, {}, {}, 0.0)
     else:
-        gains = _device_gains(report.devices, before.devices)
-        numbers = _rates(given, before.numbers, gains, _interval(report, before))
+        interval, usual = _interval(report, before), None
+        if interval >= SHORTEST_INTERVAL:
+            usual = usual_rates(given, before.numbers, report.devices, before.devices, interval)
+        numbers = usual or _rates(
+            given, before.numbers, _device_gains(report.devices, before.devices), interval
+        )
     numbers.update(given)
     if report.sessions is not None:
         numbers.setdefault("sessions", len(report.sessions))
@@ -100,10 +104,6 @@ def _device_gains(
     devices: Mapping[str, Mapping[str, float]], earlier: Mapping[str, Mapping[str, float]]
 ) -> dict[str, float]:
     """What each counter gained, over the devices on which it has a baseline and did not fall."""
-    if devices.keys() == earlier.keys() and all(
-        map(_rose, devices.values(), map(earlier.__getitem__, devices))
-    ):
-        return {}  # the totals tell the same
     gains: dict[str, float] = {}
     spoilt = []
     for device, counters in devices.items():
@@ -119,27 +119,13 @@ def _device_gains(
     return dict.fromkeys(spoilt, -1) | gains if spoilt else gains
 
 
-def _rose(counters: Mapping[str, float], baseline: Mapping[str, float]) -> bool:
-    return [*counters] == [*baseline] and all(map(ge, counters.values(), baseline.values()))
-
-
-@lru_cache(maxsize=256)
-def _counters_among(terms: tuple[str, ...]) -> dict[str, str]:
-    """Each counter and its rate. Hosts report much the same terms, and so also share these names in memory."""
-    return {term: term[2:] for term in terms if term.startswith("d_")}
-
-
 def _rates(
     given: Mapping[str, float], earlier: Mapping[str, float], gains: Mapping[str, float], interval: float
 ) -> dict[str, float]:
-    counters = _counters_among(tuple(given))
-    if counters and not gains and interval >= SHORTEST_INTERVAL and counters.keys() <= earlier.keys():
-        usual = [(given[counter] - earlier[counter]) * MINUTE / interval for counter in counters]
-        if min(usual) >= 0:  # as in nearly every report, so it pays to skip the cases below
-            return dict(zip(counters.values(), usual, strict=True))
     rates = {}
     uptime = given.get("uptime", 0)
-    for counter, name in counters.items():
+    for counter in (term for term in given if term.startswith("d_")):
+        name = sys.intern(counter[2:])
         if counter not in earlier:
             if name in earlier:  # the counter was missing from the last report
                 rates[name] = earlier[name]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-import msgpack
+import msgspec
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Account, Drain, Host, LastHost, Observer
@@ -30,7 +30,7 @@ class UnsavedChanges(Observer):
     def __init__(self, balancer: Balancer) -> None:
         self._balancer = balancer
         self._offset = epoch_offset()
-        self._pack = msgpack.Packer().pack
+        self._pack = msgspec.msgpack.Encoder().encode
         self._changes: dict[str, dict[Row, Row | None]] = {table: {} for table in schema.TABLES}
         # What other parts of the server stored, by part and key. Each part takes its own when it starts.
         self.extras: Extras = {}
