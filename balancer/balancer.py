@@ -249,13 +249,17 @@ class Balancer:
             if name in hosts.by_name:
                 self._absorb(hosts.by_name[name], same)
             self._rename(same, name)
-        host = hosts.by_name.get(name) or hosts.add(name)
+        if name in hosts.by_name:
+            return hosts.by_name[name]
+        host = hosts.add(name)
+        likely = [each for each in earlier if is_likely_rename(report, name, each)]
         for each in earlier:
-            is_earlier = each is not same and (not host.texts or each.arrived >= host.arrived)
-            if is_earlier and (is_likely_rename(report, name, each) or each.name in hosts.drains):
+            if each.name in hosts.drains or likely == [each]:
                 hosts.link(each, host)
+            elif hosts.drain_of(each.name) is None:  # a third name: these are agents that share one machine
+                hosts.unlink(each.name, hosts.renames.linked(each.name))
         for each in claimed:
-            inherits = each not in earlier and not host.texts and is_likely_rename(report, name, each)
+            inherits = each not in earlier and is_likely_rename(report, name, each)
             if inherits and each.name in hosts.drains and name not in hosts.drains:
                 self._set_drain(name, hosts.drains[each.name])
         return host

@@ -42,7 +42,8 @@ def is_likely_rename(report: Report, name: str, before: Host) -> bool:
     """Whether there is more to go on than a boot id, which containers share."""
     same_machine = report.machine and report.machine == before.machine
     same_address = not set(before.addresses).isdisjoint(report.addresses)
-    return bool(same_machine) or same_address or is_same_name(report, name, before)
+    is_same_sample = (report.boot, report.uptime) == (before.boot, before.uptime)  # copied under another name
+    return (bool(same_machine or same_address) and not is_same_sample) or is_same_name(report, name, before)
 
 
 def is_same_name(report: Report, name: str, before: Host) -> bool:

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from itertools import compress, islice
 
+from ballast.balancer.accounts import FIRST_STAND_IN
 from ballast.balancer.hosts import Hosts
 from ballast.balancer.model import Answer, Host, Request
 from ballast.balancer.rules import AliasRule
 from ballast.policy.program import Program
 
 MAX_AVOIDED = 2000  # hosts; no more would fit in a reply
-_ACCOUNT = frozenset(("user_uid", "user_gid", "user_name", "user_groups"))
 _SHOWN_REASONS = 3
 _HOSTS_DESCRIBED = 200  # enough to explain an empty pool, without a slow pick on a huge one
 
@@ -27,12 +27,14 @@ def obstacle(
     if host is None:
         return "is no longer in the pool"
     state, reason = hosts.state(host, now)
-    if state in ("drained", "out", "stale"):
+    if state in ("drained", "out"):
         return ("is drained" if state == "drained" else "is down") + (f" ({reason})" if reason else "")
-    if host.name in request.failed:
-        return "is down (it does not answer)"
     if program.value(host.row) < 0:
         return "is down (the policy rules it out)"
+    if state == "stale":
+        return f"is down ({reason})"
+    if host.name in request.failed:
+        return "is down (it does not answer)"
     return f"is degraded ({reason})" if state == "degraded" and has_well else ""
 
 
@@ -42,8 +44,7 @@ def no_host(
     values, by_row = program.values(), hosts.by_row
     rows = list(compress(range(len(members)), members))
     barred = [row for row in hosts.barred_rows(now) if members[row]]
-    # Without the user's account, a policy that reads it has ruled on a guess.
-    is_guess = request.account_is_late and not _ACCOUNT.isdisjoint(program.inputs)
+    is_guess = request.account_is_late and _reads_unknown(program, request)
     ruled_out = [] if is_guess else [row for row in rows if values[row] < 0]
     refusing = dict.fromkeys(barred + ruled_out)
     allowed = [by_row[row] for row in islice((row for row in rows if row not in refusing), _HOSTS_DESCRIBED)]
@@ -68,6 +69,14 @@ def no_host(
         answer.outcome = "cannot_answer"
         answer.avoid = _names([by_row[row] for row in islice(refusing, MAX_AVOIDED)], allowed)
     return answer
+
+
+def _reads_unknown(program: Program, request: Request) -> bool:
+    """Whether the policy has ruled on a guess, for want of the directory."""
+    unknown = {"user_groups"} if request.name else {"user_groups", "user_name"}
+    if request.uid >= FIRST_STAND_IN:
+        unknown |= {"user_uid", "user_gid"}
+    return not unknown.isdisjoint(program.inputs)
 
 
 def _failed(hosts: Hosts, host: Host, request: Request, now: float) -> bool:

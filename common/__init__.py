@@ -4,4 +4,4 @@ The login client imports `errors`, `text`, `names`, `rcfile`, `config` and `sett
 of `re`, `typing`, `dataclasses` and `enum`: each costs every login milliseconds.
 """
 
-VERSION = "3.0.0"
+VERSION = "3.1.0"

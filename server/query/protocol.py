@@ -61,6 +61,7 @@ def format_reply(answer: Answer, rich: bool) -> bytes:
         avoid = f" (avoid: {' '.join(answer.avoid)})" if answer.avoid else ""
         if len(reply := f"!{notice or ' no host'}{avoid}\n".encode()) <= MAX_REPLY:
             return reply
+        notice += "; there are too many hosts to avoid"
     return f"-{notice}\n".encode()
 
 

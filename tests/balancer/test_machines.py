@@ -91,10 +91,33 @@ def test_a_drain_follows_use_fqdn_over_a_restart(tmp_path):
 def test_containers_that_share_a_boot_id_soon_have_drains_of_their_own():
     pool = Pool()
     for _ in range(2):
-        for number in (1, 2, 3):
+        for number in (1, 2):
+            pool.now += 1
             pool.report(f"c{number}", cpu=number, boot="kernel", addresses=[ADDRESS])
     drain(pool, "c1")
     assert pool.pick() == "c2"
+
+
+@pytest.mark.parametrize(("names", "step"), [(2, 0), (3, 0.01), (5, 0.01)])
+def test_made_up_hosts_on_one_machine_are_told_apart_at_once(names, step):
+    pool = Pool()
+    for number in range(names):
+        pool.now += step
+        pool.report(f"c{number}", **N3 | {"cpu": number})
+    drain(pool, "c0")
+    assert pool.pick() == "c1"
+
+
+def test_containers_keep_their_own_drains_through_a_long_silence():
+    pool = Pool()
+    for round_ in range(2):
+        for number in (1, 2):
+            pool.now += 1
+            pool.report(f"c{number}", cpu=number, boot="kernel")
+        if not round_:
+            drain(pool, "c2")
+            pool.now += 1000
+    assert (pool.pick(), list(pool.balancer.hosts.drains)) == ("c1", ["c2"])
 
 
 def test_clones_that_share_a_machine_id_are_different_hosts():

@@ -49,6 +49,7 @@ def test_drains_nologin_and_negative_values_refuse_even_when_stale():
     pool.balancer.set_drain("n1", Drain("", pool.now))
     for _ in range(2):
         assert pool.answer().outcome == "no_host"
+        assert "no report" not in pool.answer().notice  # which a client would take for silence
         pool.now += 1000
 
 
