@@ -51,6 +51,11 @@ def explain_steps(
     written = [*rule.policy.warnings, *named.warnings_for(rule.policy.named)]
     warnings = [warning for warning in written if not advice.supersedes(warning)] + advice.warnings
     ranked = yield from _ranked(found, answer, now)
+    for host in found.hosts[: detail != 0]:  # each part is compiled when it is first shown
+        path = found.program.path(host.row)
+        for node in (*path.leaves, *path.named):
+            yield
+            found.program.shown(node, host.row)
     return {
         "alias": request.alias,
         "policy": rule.policy.text,

@@ -11,7 +11,7 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.choice import Chooser
 from ballast.balancer.model import Host
 from ballast.balancer.rules import AliasRule
-from ballast.policy.catalogue import Scope
+from ballast.policy.catalogue import SESSION_TERMS, Scope
 from ballast.policy.program import Program, describe_term
 
 T = TypeVar("T")
@@ -36,11 +36,15 @@ def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
 
 def ready_chooser(balancer: Balancer, alias: str, rule: AliasRule) -> Steps[Chooser]:
     """A chooser that can decide at once. The caller holds the policy's columns, with `table.holding`."""
+    for name in rule.policy.terms:
+        scope = describe_term(name)[0]
+        if scope is Scope.HOST:
+            yield from balancer.table.fill_column(name)
+        elif scope is Scope.SESSION:
+            balancer.table.session_column(SESSION_TERMS.index(name))
+            yield
     chooser = balancer.choosers.get(alias)
     if chooser is None or chooser.rule is not rule:
-        for name in rule.policy.terms:
-            if describe_term(name)[0] is Scope.HOST:
-                yield from balancer.table.fill_column(name)
         chooser = balancer.new_chooser(alias, rule)
         yield
     for _ in range(0, balancer.table.rows, HOSTS_A_STEP):  # bounded, however fast reports come

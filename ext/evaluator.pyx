@@ -12,7 +12,7 @@ from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport qsort
-from libc.string cimport memchr, memcmp, memcpy
+from libc.string cimport memchr, memcmp, memcpy, memset
 
 
 cdef extern from "kernels.h":
@@ -34,6 +34,7 @@ include "ranks.pxi"
 
 cdef enum:
     BLOCK = 256  # a dozen registers of this many doubles fit a 32 KiB data cache
+    GROUP = 16  # the fewest hosts that a pick computes together
 
 cpdef enum Level:
     REQUEST, HOST, SESSION
@@ -43,6 +44,7 @@ cpdef enum Op:
     INPUT  # data: its position among the request's values, of which None counts as 1
     GIVEN  # whether that value is other than None
     COLUMN  # data: an array, for hosts or for sessions
+    USER_COLUMN  # the same, of what the table copies from each session's user
     TEXT_COLUMN  # a's numbers, except where data, a dict by row, has text
     SPARSE  # zero, except where a, a dict by row, has a number
     RANDOM
@@ -80,7 +82,10 @@ cdef class Instruction:
     cdef list objects
     cdef object kept  # CACHE and SPARSE: a value for every row, or slot
     cdef array seen  # CACHE: the version of each row. SPARSE: the rows that are not zero
-    cdef double register[BLOCK]
+    # A pick reads few hosts, with cold caches. So instructions are small, and a whole block's room lies elsewhere.
+    cdef double* register
+    cdef array wide
+    cdef double narrow[GROUP]
 
     def __init__(self, Op op, Level level, bint boxed, data, Instruction a=None, Instruction b=None,
                  Instruction c=None):
@@ -92,6 +97,13 @@ cdef class Instruction:
         )
         if op == CACHE or op == SPARSE:
             self.kept, self.seen = [] if boxed else array("d"), array("I")
+
+    cdef inline double* room_for(self, int n) except NULL:
+        if n > GROUP and self.wide is None:
+            self.wide = array("d", [0]) * BLOCK
+        self.register = doubles(self.wide) if n > GROUP else self.narrow
+        self.numbers = self.register
+        return self.register
 
 
 cdef double ZEROS[BLOCK]
@@ -140,7 +152,7 @@ cdef class Machine:
         return Span(first, n, self.clock, hosts)
 
     cdef int run(self, Instruction step, Span* span) except -1:
-        cdef double* out = step.register
+        cdef double* out
         cdef int i
         if step.op == BROADCAST:
             return self.broadcast(step, span.n)
@@ -150,12 +162,14 @@ cdef class Machine:
             span = &self.request
         if step.stamp == span.stamp:
             return 0
-        step.numbers = out
+        out = step.room_for(span.n)
         if step.op == KERNEL:
             self.run_operands(step, span)
             compute(step.code, out, step.a.numbers, (step.a if step.b is None else step.b).numbers,
                     (step.a if step.c is None else step.c).numbers, span.n)
-        elif step.op == COLUMN:
+        elif step.op == COLUMN or step.op == USER_COLUMN:
+            if step.op == USER_COLUMN:
+                self.table.rest_on_users(span.hosts.first, span.hosts.n)
             if len(<array>step.data) < span.first + span.n:
                 raise ValueError("a column is shorter than its table")
             step.numbers = doubles(step.data) + span.first
@@ -195,14 +209,14 @@ cdef class Machine:
             self.run(step.c, span)
 
     cdef inline int broadcast(self, Instruction step, int n) except -1:
-        if step.width >= n and (step.steady or step.stamp == self.request.stamp):
+        if n <= step.width and (n > GROUP or step.width <= GROUP) and (step.steady or step.stamp == self.request.stamp):
             return 0
         self.run(step.a, &self.request)
-        step.numbers, step.width, step.stamp = step.register, n, self.request.stamp
+        step.width, step.stamp = n, self.request.stamp
         if step.boxed:
             step.objects = step.a.objects[:1] * n
         else:
-            fill(step.register, step.a.numbers[0], n)
+            fill(step.room_for(n), step.a.numbers[0], n)
 
     cdef int convert(self, Instruction step, Span* span) except -1:
         # A BROADCAST may be longer than the span, so lists of objects are cut to that.
@@ -228,7 +242,7 @@ cdef class Machine:
             fill(step.register, test.numbers[0], span.n)
             step.objects = [test.numbers[0]] * span.n
             return 0
-        if test.level != SESSION:  # sessions seldom agree, so the look would not pay
+        if test.level != SESSION or span.hosts.n == 1:  # many hosts' sessions seldom agree, so a look would not pay
             seen = outcomes(test.numbers, 1 if test.level == REQUEST else span.n)
         if seen != 3:
             taken = step.b if seen == 1 else step.c

@@ -20,10 +20,9 @@ cdef extern from "bounds.h":
     int __builtin_clz(unsigned)
 
 cdef enum:
-    GROUP = 16
     GROUPS = BLOCK // GROUP
     ALL_GROUPS = (1 << GROUPS) - 1
-    WORTH_ONE_PASS = 5  # with this many groups of a block to compute, those between them cost less than gaps
+    WORTH_ONE_PASS = 10  # with this many groups of a block to compute, those between them cost less than gaps
     # What is known of each row:
     COVERED = 1  # its values are within the ranges
     WATCHED = 2  # it is in `absent`
@@ -62,6 +61,7 @@ cdef class Search:
     cdef bytearray members, marks
     cdef array absent  # members that are not covered, since they were down
     cdef array block_states, block_ranges, group_ranges, group_floors, keys
+    cdef array steady_values  # by group and then by part, so that all a pick needs of a group lies together
 
     cdef bytearray asked_of  # these three tell whether the last search still holds
     cdef uint64_t asked_in, asked_after
@@ -76,7 +76,7 @@ cdef class Search:
         self.caches, self.sparse, self.steady, self.asked = [], [], [], []
         self.members, self.marks, self.ranges = bytearray(), bytearray(), array("d")
         self.bounds, self.asked_at, self.steady_at, self.absent, self.best_rows = [array("i") for _ in range(5)]
-        self.block_ranges, self.group_ranges = array("d"), array("d")
+        self.block_ranges, self.group_ranges, self.steady_values = [array("d") for _ in range(3)]
         self.block_states, self.group_floors, self.keys, self.best_keys = [array("q") for _ in range(4)]
         self.bounded, self.changes_seen = bounded, self.table.changes
         self.collect(root, set())
@@ -118,6 +118,9 @@ cdef class Search:
 
     cdef inline Block* block(self, int number) noexcept:
         return <Block*>self.block_states.data.as_voidptr + number
+
+    cdef inline double* steady_of(self, int group, int part) noexcept:
+        return doubles(self.steady_values) + (group * len(self.steady) + part) * GROUP
 
     cdef inline int rows_in(self, int first, int most) noexcept:
         return max(0, min(most, self.rows - first))
@@ -168,6 +171,7 @@ cdef class Search:
         grow(self.group_floors, self.blocks * GROUPS, 0)
         grow(self.block_ranges, self.blocks * 2 * len(self.steady), 0)
         grow(self.group_ranges, self.blocks * GROUPS * 2 * len(self.steady), 0)
+        grow(self.steady_values, self.blocks * BLOCK * len(self.steady), 0)
         for row in range(before, self.rows):
             self.mark_stale(row)
 
@@ -228,6 +232,7 @@ cdef class Search:
             for part in range(parts):
                 step = self.steady[part]
                 self.machine.run(step, &hosts)
+                memcpy(self.steady_of(group, part), step.numbers, n * sizeof(double))
                 for i in range(n):
                     if marks[first + i] & COVERED:
                         ranges[part] = hull(ranges[part], Range(step.numbers[i], step.numbers[i]))
@@ -373,18 +378,19 @@ cdef class Search:
         cdef int64_t lowest = UNAVAILABLE
         if __builtin_popcount(groups) >= WORTH_ONE_PASS:
             groups = ((1 << high) - (1 << low)) & ~block.computed
-            lowest = self.rank(number * BLOCK + low * GROUP, (high - low) * GROUP)
+            lowest = self.rank(number * BLOCK + low * GROUP, (high - low) * GROUP, False)
         else:
             for group in range(low, high):
                 if groups >> group & 1:
-                    lowest = min(lowest, self.rank(number * BLOCK + group * GROUP, GROUP))
+                    lowest = min(lowest, self.rank(number * BLOCK + group * GROUP, GROUP, not block.forced >> group & 1))
         block.computed |= groups
         block.lowest = min(block.lowest, lowest)
         if lowest < self.limit():
             self.offer_groups(number, groups)
 
-    cdef int64_t rank(self, int first, int most) except -1:
-        """Gives these rows their keys, and returns the lowest."""
+    cdef int64_t rank(self, int first, int most, bint is_plain) except -1:
+        """Gives these rows their keys, and returns the lowest. A plain group's steady parts are known already."""
+        cdef Instruction step
         cdef int n = self.rows_in(first, most), any_failed, i
         cdef const unsigned char* member = self.members
         cdef int64_t* keys = keys_of(self.keys) + first
@@ -395,6 +401,9 @@ cdef class Search:
                 keys[i] = UNAVAILABLE
             return UNAVAILABLE
         hosts = self.machine.span(first, n, NULL)
+        for i in range(len(self.steady) if is_plain else 0):
+            step = self.steady[i]
+            step.numbers, step.stamp = self.steady_of(first // GROUP, i), hosts.stamp
         self.machine.run(self.root, &hosts)
         self.rows_computed += n
         lowest = rank_hosts(

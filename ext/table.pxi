@@ -44,6 +44,9 @@ cdef class Table:
     cdef array version  # rises when anything about a row changes
     cdef uint64_t changes  # how often that has happened
     cdef int changed[CHANGES_KEPT]  # a ring of the latest rows
+    # 1 for a row if anything computed since its last change has read a user's figures. When a session ends, only
+    # such rows among the user's have changed for a policy.
+    cdef array rests_on_users
     cdef array start, count, room
     cdef dict host_columns
 
@@ -63,6 +66,7 @@ cdef class Table:
     def __init__(self):
         self.until, self.missers = array("d"), array("d")
         self.version, self.start, self.count, self.room = array("I"), array("i"), array("i"), array("i")
+        self.rests_on_users = array("b")
         self.host_columns, self.moves = {}, {}
         self.session_columns = [array("d") for _ in range(OWN_COLUMNS)]
         self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
@@ -76,6 +80,14 @@ cdef class Table:
         self.version.data.as_uints[row] += 1
         self.changed[self.changes % CHANGES_KEPT] = row
         self.changes += 1
+        self.rests_on_users.data.as_chars[row] = 0
+
+    cdef inline void rest_on_users(self, int first, int n) noexcept:
+        memset(self.rests_on_users.data.as_chars + first, 1, n)
+
+    cdef inline int user_changed_at(self, int slot) except -1:
+        if self.rests_on_users.data.as_chars[ints(self.owner)[slot]]:
+            self.touch(ints(self.owner)[slot])
 
     def add_rows(self, int count):
         self.rows += count
@@ -83,6 +95,7 @@ cdef class Table:
         grow(self.missers, self.rows, 0)
         grow(self.version, self.rows, 1)
         grow(self.start, self.rows, self.slots)
+        grow(self.rests_on_users, self.rows, 0)
         grow(self.count, self.rows, 0)
         grow(self.room, self.rows, 0)
         for column in self.host_columns.values():
@@ -137,7 +150,7 @@ cdef class Table:
         slot = ints(self.first_slot)[user] if self.copied else -1
         while slot >= 0:
             self.copy_user(slot)
-            self.touch(ints(self.owner)[slot])
+            self.user_changed_at(slot)
             slot = ints(self.next_slot)[slot]
 
     cdef int note_move(self, int number, double before, double after) except -1:
@@ -200,7 +213,7 @@ cdef class Table:
         cdef double* copy = doubles(self.copies[number])
         cdef const double* averages = doubles(ranks.averages)
         cdef const int* user = ints(self.user)
-        cdef int slot, touched = -1, left = len(befores), came = len(afters)
+        cdef int slot, left = len(befores), came = len(afters)
         cdef double rank, average
         for slot in range(self.slots):
             if user[slot] < 0:
@@ -213,9 +226,7 @@ cdef class Table:
                 rank -= count_below(doubles(befores), left, average)
             if rank != copy[slot]:
                 copy[slot] = rank
-                if ints(self.owner)[slot] != touched:
-                    touched = ints(self.owner)[slot]
-                    self.touch(touched)
+                self.user_changed_at(slot)
 
     def copy_from(self, Table source not None, host_names, session_numbers):
         """Becomes a table that can only be read, with those columns as they are now."""
@@ -224,7 +235,7 @@ cdef class Table:
         self.until, self.missers, self.version = source.until[:], source.missers[:], source.version[:]
         self.start, self.count, self.room = source.start[:], source.count[:], source.room[:]
         self.host_columns = {name: source.host_columns[name][:] for name in host_names}
-        self.owner = source.owner[:]
+        self.owner, self.rests_on_users = source.owner[:], source.rests_on_users[:]
         for number in session_numbers:
             if number < FIGURES:
                 self.session_columns[number] = source.session_columns[number][:]

@@ -266,10 +266,10 @@ class Compiler:
         if scope is Scope.SESSION:
             present = self.table.session_presence(SESSION_TERMS.index(node.name))
             return (
-                _raised(_constant(1.0), Level.SESSION) if present is None else _column(present, Level.SESSION)
+                _raised(_constant(1.0), Level.SESSION) if present is None else _session_column(node.name, present)
             )
         if scope is Scope.HOST:
-            return _column(self.table.presence_of(node.name), Level.HOST)
+            return _column(self.table.presence_of(node.name))
         if scope is Scope.REQUEST:
             return Instruction(Op.GIVEN, Level.REQUEST, False, self.inputs.index(node.name))
         return _raised(_constant(1.0), Level.HOST)
@@ -277,9 +277,9 @@ class Compiler:
     def _term(self, node: Node) -> Instruction:
         name, (scope, may_be_text) = node.name, self._describe(node)
         if scope is Scope.SESSION:
-            return _column(self.table.session_column(SESSION_TERMS.index(name)), Level.SESSION)
+            return _session_column(name, self.table.session_column(SESSION_TERMS.index(name)))
         if scope is Scope.HOST:
-            return _column(self.table.columns_of(name)[0], Level.HOST)
+            return _column(self.table.columns_of(name)[0])
         if scope is Scope.REQUEST and may_be_text:
             return _step(Op.UNBOX, None, _apply(perl.number, self._input(name, boxed=True)))
         if scope is Scope.REQUEST:
@@ -287,10 +287,10 @@ class Compiler:
         if name == "random":
             return Instruction(Op.RANDOM, Level.HOST, False, None)
         if name == "round_robin":
-            waited = _operator("-", self._input(TURN, boxed=False), _column(self.turns, Level.HOST))
+            waited = _operator("-", self._input(TURN, boxed=False), _column(self.turns))
             return _operator("/", _constant(1.0), waited)
         if name == "other_host_misses":
-            return _operator("-", _column(self.table.missers, Level.HOST), self._sparse(AMONG_MISSERS))
+            return _operator("-", _column(self.table.missers), self._sparse(AMONG_MISSERS))
         return self._sparse(name)
 
     def _sparse(self, name: str) -> Instruction:
@@ -349,5 +349,9 @@ def _constant(value: perl.Value, form: Form = Form.NUMBER) -> Instruction:
     return Instruction(Op.CONSTANT, Level.REQUEST, form is Form.OBJECT, value)
 
 
-def _column(values: array[float], level: Level) -> Instruction:
-    return Instruction(Op.COLUMN, level, False, values)
+def _column(values: array[float]) -> Instruction:
+    return Instruction(Op.COLUMN, Level.HOST, False, values)
+
+
+def _session_column(name: str, values: array[float]) -> Instruction:
+    return Instruction(Op.USER_COLUMN if name.startswith("user_") else Op.COLUMN, Level.SESSION, False, values)

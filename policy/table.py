@@ -119,11 +119,12 @@ class Table(Columns):
 
     def copy(self, terms: Collection[str]) -> Table:
         """A table to read these terms from, as they are now. Only the columns are copied, so it is quick."""
-        names = (self.hooked.union(terms) & self._text_columns.keys()) - self._unfilled.keys()
+        wanted = self.hooked.union(terms)
+        names = (wanted & self._text_columns.keys()) - self._unfilled.keys()
         table = Table()
         table.copy_from(self, names, [SESSION_TERMS.index(name) for name in terms if name in SESSION_TERMS])
         table.names, table.hooked = self.names.copy(), self.hooked.copy()
         table._numbers, table._texts = self._numbers.copy(), self._texts.copy()
         table._text_columns = {name: self._text_columns[name].copy() for name in names}
-        table._presence = {name: present[:] for name, present in self._presence.items() if name in names}
+        table._presence = {name: present[:] for name, present in self._presence.items() if name in wanted}
         return table
