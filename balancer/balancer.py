@@ -14,7 +14,7 @@ from ballast.balancer.choice import Chooser
 from ballast.balancer.history import History, with_session
 from ballast.balancer.hosts import Hosts
 from ballast.balancer.last_hosts import Key, LastHosts
-from ballast.balancer.machines import Rivals, is_likely_rename, is_plain_rename
+from ballast.balancer.machines import Rivals
 from ballast.balancer.misses import Misses
 from ballast.balancer.model import (
     NOBODY,
@@ -29,10 +29,10 @@ from ballast.balancer.model import (
 )
 from ballast.balancer.pending import Pending, Pick
 from ballast.balancer.rates import derive_terms, has_rebooted, lists_sessions
+from ballast.balancer.renaming import Renaming
 from ballast.balancer.rules import AliasRule, Rules
 from ballast.balancer.terms import Calendar, Terms, from_monday
 from ballast.balancer.usage import Credit, Usage
-from ballast.common.keys import is_host_label
 from ballast.common.report import Report, ReportError
 from ballast.policy.table import Table
 
@@ -59,12 +59,10 @@ class Balancer:
         # Servers that share one history replace these, to agree on who counts each session.
         self.on_session_end: Callable[[EndedSession], None] = self.count_session
         self.on_credit: Callable[[Credit], None] = self.count_credit
-        self.cut_off: Callable[[], str | None] = lambda: (
-            None
-        )  # why we may lack reports that another server has
-        self.vet: Callable[[Report], None] = lambda _: (
-            None
-        )  # raises ReportError if the report's key is refused
+        # The server sets these: why it may lack reports that another has, and a check of a report's key.
+        self.cut_off: Callable[[], str | None] = lambda: None
+        self.vet: Callable[[Report], None] = lambda _: None
+        self._renaming = Renaming(self.hosts, self.observers, self.forget_host, self._set_drain)
         self._terms = Terms(self.table, self.hosts, self.history, self.pending, self.misses, calendar)
         self._rivals = Rivals()
         self.rules = rules
@@ -80,13 +78,8 @@ class Balancer:
             self.follow_use_fqdn()
 
     def follow_use_fqdn(self) -> None:
-        hosts = self.hosts
-        for host in sorted(hosts.by_name.values(), key=lambda host: -host.arrived):
-            if (name := hosts.name_for(host.texts["fqdn"])) in hosts.by_name and name != host.name:
-                self._absorb(host, hosts.by_name[name])
-            elif name != host.name:
-                self._rename(host, name)
-                self.edit_host(host, hosts.as_report(host), host.numbers, host.texts, host.arrived)
+        for host in self._renaming.follow_use_fqdn():
+            self.edit_host(host, self.hosts.as_report(host), host.numbers, host.texts, host.arrived)
 
     def new_chooser(self, alias: str, rule: AliasRule | None = None) -> Chooser:
         """A chooser in step with the alias's own, under its rule or another."""
@@ -113,7 +106,8 @@ class Balancer:
         if before is not None and self._is_older(report, before, now):
             raise ReportError("outdated", "a later report of this host is already here")
         is_rival = before is not None and self._rivals.is_rival(report, before, now, timeout)
-        host = before if before and not self.hosts.is_silent(before, now) else self._admit(report, name, now)
+        is_current = before is not None and not self.hosts.is_silent(before, now)
+        host = self.hosts.by_name[name] if is_current else self._renaming.admit(report, name, now)
         before = host if host.texts else None
 
         ended = self._rivals.close(name, now - timeout)
@@ -132,7 +126,7 @@ class Balancer:
         numbers.update(self.settle_picks(host, begun, now, lists_sessions(report)))
         if report.accounts != host.accounts:
             self._learn_accounts(host, report)
-        self._follow_renames(host, now)
+        self._renaming.heard(host, now)
         self.hosts.update(host, report, numbers, texts, now)
         for observer in self.observers:
             observer.reported(host, report)
@@ -235,60 +229,6 @@ class Balancer:
         self.hosts.remove(host)
         for observer in self.observers:
             observer.host_forgotten(name)
-
-    # Names that change; machines.py has the rules
-
-    def _admit(self, report: Report, name: str, now: float) -> Host:
-        """The host for a name that is new, or back from silence. Its machine may have had another meanwhile."""
-        hosts = self.hosts
-        claimed = hosts.renames.earlier_names(report, name, hosts.namesakes(name, report.addresses), now)
-        # A host's own key is trusted for nothing about another host. It can only bring a drain upon itself.
-        earlier = [each for each in claimed if not (is_host_label(each.key) or is_host_label(report.key))]
-        same = next((each for each in earlier if is_plain_rename(report, name, each)), None)
-        if same is not None:
-            if name in hosts.by_name:
-                self._absorb(hosts.by_name[name], same)
-            self._rename(same, name)
-        if name in hosts.by_name:
-            return hosts.by_name[name]
-        host = hosts.add(name)
-        likely = [each for each in earlier if is_likely_rename(report, name, each)]
-        for each in earlier:
-            if each.name in hosts.drains or likely == [each]:
-                hosts.link(each, host)
-            elif hosts.drain_of(each.name) is None:  # a third name: these are agents that share one machine
-                hosts.unlink(each.name, hosts.renames.linked(each.name))
-        for each in claimed:
-            inherits = each not in earlier and is_likely_rename(report, name, each)
-            if inherits and each.name in hosts.drains and name not in hosts.drains:
-                self._set_drain(name, hosts.drains[each.name])
-        return host
-
-    def _follow_renames(self, host: Host, now: float) -> None:
-        hosts = self.hosts
-        if hosts.renames.linked(host.name):
-            hosts.unlink(host.name, hosts.renames.heard(host.name))
-            for name in hosts.renames.linked(host.name):
-                if hosts.is_silent(hosts.by_name[name], now):
-                    self._absorb(hosts.by_name[name], host)
-
-    def _rename(self, host: Host, name: str) -> None:
-        old = host.name
-        self.hosts.rename(host, name)
-        self._move_drain(old, name)
-        for observer in self.observers:
-            observer.host_forgotten(old)
-
-    def _absorb(self, leftover: Host, host: Host) -> None:
-        self.forget_host(leftover.name)
-        self.hosts.add_former_names(host, [*leftover.former_names, leftover.name])
-        self._move_drain(leftover.name, host.name)
-
-    def _move_drain(self, old: str, new: str) -> None:
-        if old in self.hosts.drains:
-            if new not in self.hosts.drains:
-                self._set_drain(new, self.hosts.drains[old])
-            self._set_drain(old, None)
 
     # Picks
 

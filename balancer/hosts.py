@@ -9,7 +9,7 @@ from itertools import compress, count
 from typing import Any, cast
 
 from ballast.balancer.history import UNTRACKED, History
-from ballast.balancer.machines import MAX_NAMES, Renames
+from ballast.balancer.machines import MAX_NAMES, NameLinks
 from ballast.balancer.model import Drain, EndedSession, Host
 from ballast.balancer.names import NameIndex, forms_of
 from ballast.balancer.rates import hook_failed, lists_sessions
@@ -36,7 +36,7 @@ class Hosts:
         self.by_name: dict[str, Host] = {}
         self.in_order: list[Host] = []  # as people count
         self.by_row: dict[int, Host] = {}
-        self.renames = Renames(self.by_name)
+        self.links = NameLinks(self.by_name)
         self.drains: dict[str, Drain] = {}
         self.degraded: set[int] = set()  # rows
         self.members: dict[str, bytearray] = {}  # alias -> 1 for each row in its pools
@@ -128,7 +128,7 @@ class Hosts:
         insort(self.in_order, host, key=_order)
         host.texts = {**host.texts, "host": name}
         self._table.set_host(host.row, host.numbers, host.texts)
-        self.renames.enter(host)
+        self.links.enter(host)
         self.add_former_names(host, [old])
         self._mark(host)
 
@@ -138,17 +138,17 @@ class Hosts:
         self._index.enter(host.name, [*host.former_names, *host.addresses])
 
     def _give_up_name(self, host: Host) -> None:
-        self.unlink(host.name, self.renames.linked(host.name))
-        self.renames.leave(host)
+        self.unlink(host.name, self.links.linked(host.name))
+        self.links.leave(host)
         self._index.leave(host.name)
         del self.by_name[host.name], self.in_order[bisect_left(self.in_order, _order(host), key=_order)]
 
     def link(self, old: Host, new: Host) -> None:
-        self.renames.link(old.name, new.name)
+        self.links.link(old.name, new.name)
         self._mark(old)
 
     def unlink(self, name: str, others: Sequence[str]) -> None:
-        self.renames.unlink(name, others)
+        self.links.unlink(name, others)
         for each in (name, *others):
             self._mark(self.by_name[each])
 
@@ -186,9 +186,9 @@ class Hosts:
         self, host: Host, report: Report, numbers: dict[str, float], texts: dict[str, str], arrived: float
     ) -> None:
         if report.boot != host.boot or report.machine != host.machine:
-            self.renames.leave(host)
+            self.links.leave(host)
             host.boot, host.machine = report.boot, report.machine
-            self.renames.enter(host)
+            self.links.enter(host)
         host.arrived, host.time, host.uptime = arrived, report.time, report.uptime
         host.numbers, host.texts, host.devices = numbers, texts, report.devices
         host.sessions_known, host.key = lists_sessions(report), report.key
@@ -243,7 +243,7 @@ class Hosts:
         if (host := self.by_name.get(name)) is None:
             return []
         forms = (host.texts.get("fqdn", name), *forms_of(name), *host.former_names)
-        return [*self.renames.linked(name), *(form for form in forms if form not in self.by_name)]
+        return [*self.links.linked(name), *(form for form in forms if form not in self.by_name)]
 
     def drain_of(self, name: str) -> Drain | None:
         """The host's own drain, or that of another name which seems to be the same machine's."""
@@ -258,7 +258,7 @@ class Hosts:
         else:
             self.drains[name] = drain
             self._drains_end = min(self._drains_end, math.inf if drain.until is None else drain.until)
-        for host in [*self.find(name), *map(self.by_name.__getitem__, self.renames.linked(name))]:
+        for host in [*self.find(name), *map(self.by_name.__getitem__, self.links.linked(name))]:
             self._mark(host)
 
     def ended_drains(self, now: float) -> list[str]:

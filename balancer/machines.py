@@ -63,7 +63,7 @@ class _Link:
     old_came_back: bool = False
 
 
-class Renames:
+class NameLinks:
     """When a new name has a known host's identity, the two are linked, and a drain of either holds for both.
 
     If the old name then stays silent, the machine was renamed. If the two take turns to report, they are

@@ -67,7 +67,7 @@ class UnsavedChanges(Observer):
             "sessions_known": host.sessions_known,
             "key": host.key,
             "former_names": host.former_names,
-            "same_as": hosts.renames.linked(host.name),
+            "same_as": hosts.links.linked(host.name),
             "report": report.payload or encode_report(report),
             "numbers": host.numbers,
             "texts": host.texts,
