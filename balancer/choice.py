@@ -11,7 +11,8 @@ from ballast.balancer.terms import ACCOUNT_TERMS, Reader, Terms
 from ballast.policy.program import Program
 
 WORK_SECONDS = 86_400.0  # after a day of silence, a host's last report says nothing of the work on it
-# A sticky window lets go of a host that has let in neither this user nor this many others.
+# A host that has let in neither this user nor this many others no longer holds them in a sticky window, nor
+# comes before degraded hosts. One user's misses alone are too likely to be short commands.
 OTHERS_WHO_MISSED = 2
 
 
@@ -51,8 +52,9 @@ class Chooser:
         well = self.well_members()
         row, failed_row = self.program.choose(self._untried(well, request), now)
         has_well = row >= 0
-        if not has_well and well is not self.members:
+        if well is not self.members and (not has_well or self._lets_nobody_in(row, request)):
             row, failed_row = self.program.choose(self._untried(self.members, request), now)
+            has_well = row not in self._hosts.degraded
         if row < 0:
             return no_host(self._hosts, self.rule, self.members, self.program, request, now)
 
@@ -114,9 +116,9 @@ class Chooser:
     def _holds(self, request: Request, last_host: LastHost, now: float) -> bool:
         if not (self.rule.sticky and sticks(last_host, self.rule.sticky, now)):
             return False
-        host, misses = self._hosts.by_name.get(last_host.host), self._terms.misses
-        return (
-            host is None
-            or misses.users_of(host.row) <= OTHERS_WHO_MISSED
-            or host.row not in misses.counted_for(request.uid)
-        )
+        host = self._hosts.by_name.get(last_host.host)
+        return host is None or not self._lets_nobody_in(host.row, request)
+
+    def _lets_nobody_in(self, row: int, request: Request) -> bool:
+        misses = self._terms.misses
+        return misses.users_of(row) > OTHERS_WHO_MISSED and row in misses.counted_for(request.uid)

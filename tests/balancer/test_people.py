@@ -77,6 +77,16 @@ def test_a_sticky_window_outlasts_short_commands_but_not_a_host_that_lets_nobody
     assert pool.pick(7) == "n2"
 
 
+def test_a_degraded_host_is_tried_once_the_well_one_has_let_in_none_of_three_users():
+    pool = Pool("cpu + user_host_misses")
+    pool.report("n1", cpu=0)
+    pool.report("n2", cpu=0.5, faults={"path /tmp": "it is full"})
+    for uid in (7, 7, 7, 8, 9):
+        assert pool.pick(uid) == "n1"
+        let_picks_lapse(pool, cpu=0)
+    assert (pool.pick(7), pool.pick(10)) == ("n2", "n1")
+
+
 def test_a_cap_for_each_user_holds_in_a_burst():
     pool = Pool(
         "user_pool_sessions + user_pool_pending >= 5 || user_host_sessions + user_host_pending >= 2 ? -1 : 1"
