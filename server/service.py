@@ -50,7 +50,6 @@ class Service:
         self.reload_fault: str | None = None
         self.needs_restart: list[str] = []  # settings whose new values a reload could not take
         self.policy_errors: Counter[str] = Counter()  # picks at which some value failed, by alias
-        self.on_pick: Callable[[Request, Answer, float], None] | None = None  # also gets the seconds it took
 
     def open(self) -> None:
         """Loads the database, which the caller has locked."""
@@ -93,8 +92,6 @@ class Service:
             )
         if answer.failed_row >= 0:
             self._note_failure(request.alias, answer.failed_row)
-        if self.on_pick is not None:
-            self.on_pick(request, answer, time.monotonic() - now)
         return answer
 
     def _note_failure(self, alias: str, row: int) -> None:

@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 
-from ballast.admin.keygen import write_key
 from ballast.client import NoHostError, pick
 from ballast.common.config import Config
 from ballast.common.errors import BallastError
 from ballast.common.files import write_atomically
+from ballast.common.keys import write_key
 from ballast.server.call import NotRunningError, ask
 
 START_SECONDS = 60

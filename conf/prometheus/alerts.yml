@@ -29,7 +29,7 @@ groups:
           description: "Check that ballastd runs. If the scrape gets status 403, the server's log has the cause."
 
       - alert: BallastPicksWithoutHost
-        expr: sum without (host, outcome) (increase(ballast_picks_total{outcome="no_host"}[10m])) > 0
+        expr: sum without (host, outcome) (increase(ballast_picks_total{outcome=~"no_host|cannot_answer"}[10m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "Requests for {{ $labels.alias }} got no host"
@@ -37,12 +37,12 @@ groups:
 
       - alert: BallastHalfOfHostsDown
         expr: >-
-          sum without (state) (ballast_hosts{state=~"out|stale"})
+          sum without (state) (ballast_hosts{state=~"degraded|out|stale"})
           / sum without (state) (ballast_hosts{state!="drained"}) >= 0.5
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "Half or more of the hosts of {{ $labels.alias }} are down"
+          summary: "Half or more of the hosts of {{ $labels.alias }} are degraded or down"
           description: "Look for a shared cause, such as a file system or a changed key."
 
       - alert: BallastHostSilent
@@ -60,6 +60,34 @@ groups:
         annotations:
           summary: "{{ $labels.host }} has taken itself out"
           description: "ballastctl status shows its reason. Drain it if this is planned."
+
+      - alert: BallastHostDegraded
+        expr: ballast_host_fault and ignoring (cause, state) ballast_host_state{state="degraded"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.host }} is degraded ({{ $labels.cause }})"
+          description: "It gets logins only when no host is up. ballastctl status has the details."
+
+      - alert: BallastHostOverloaded
+        expr: >-
+          ballast_host_load1 / ballast_host_cpus >= 1.5
+          unless ignoring (state) ballast_host_state{state="drained"}
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The load of {{ $labels.host }} is {{ $value | humanizePercentage }} of its CPUs"
+          description: "ballastctl who --host {{ $labels.host }} shows who is using it."
+
+      - alert: BallastHostMemoryFull
+        expr: >-
+          ballast_host_memory_used_bytes / ballast_host_memory_size_bytes >= 0.95
+          unless ignoring (state) ballast_host_state{state="drained"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The memory of {{ $labels.host }} is {{ $value | humanizePercentage }} full"
+          description: "ballastctl who --host {{ $labels.host }} shows who is using it."
 
       - alert: BallastReportsRefused
         expr: increase(ballast_refused_reports_total{cause!="outdated"}[5m]) > 0
@@ -91,6 +119,21 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write its database"
           description: "Picks go on from memory, but a restart would lose changes. See ballastctl status."
+
+      - alert: BallastRecordFailing
+        expr: ballast_record_healthy == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its record of picks and sessions"
+          description: "Picks go on. See ballastctl status."
+
+      - alert: BallastTaskFailing
+        expr: increase(ballast_task_restarts_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A task of {{ $labels.instance }} has failed and been restarted"
+          description: "ballastctl status names it, and the server's log has the cause."
 
       - alert: BallastReloadFailed
         expr: ballast_reload_successful == 0

@@ -10,27 +10,27 @@ from typing import Any
 from aiohttp import web
 
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.model import MAX_REASON, Request
+from ballast.balancer.model import MAX_REASON, NOBODY, Answer, Request
 from ballast.balancer.rules import split_last
-from ballast.balancer.status import Json, host_view, json_number
+from ballast.balancer.status import Json, host_view, hosts_in_order, json_number
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import MAX_HOST, is_alias
 from ballast.common.web import Guard, Refusal, private, read_json
 from ballast.common.web.guard import Level
 from ballast.policy.tree import MAX_LENGTH
-from ballast.server.access import peer_address
+from ballast.server.net.peers import peer_address
 from ballast.server.pacing import encode_json
 from ballast.server.query.protocol import MAX_FAILED
 from ballast.server.service import Service
 from ballast.server.web.fields import Fields
-from ballast.server.web.pacing import SharedAnswers
 from ballast.server.web.records import Records
+from ballast.server.web.sharing import SharedAnswers
 
 JSON = "application/json"
 MAX_ALIAS = 128  # as on the query port, with room for the suffix that asks for the last host
 MAX_ARGS = 1000
-DETAIL, MAX_DETAIL = 10, 100  # hosts whose terms explain lists; it cannot pause between them
-QUERY_FIELDS = ("alias", "uid", "gid", "args", "client_ip")
+DETAIL, MAX_DETAIL = 10, 100  # hosts whose terms explain lists
+QUERY_FIELDS = ("alias", "user", "uid", "gid", "args", "client_ip")
 
 
 def read_query(fields: Fields, request: web.Request) -> Request:
@@ -39,7 +39,34 @@ def read_query(fields: Fields, request: web.Request) -> Request:
         raise BallastError('"alias" must be made of letters, digits, _ and -')
     client_ip = fields.address("client_ip", peer_address(request.remote or ""))
     uid, gid, args = fields.identifier("uid"), fields.identifier("gid"), fields.texts("args", MAX_ARGS)
-    return Request(alias, uid, gid, args, client_ip)
+    query = Request(alias, uid, gid, args, client_ip)
+    if isinstance(user := fields.user("user"), str):
+        query.name = user
+    elif user is not None:
+        query.uid = user
+    return query
+
+
+async def identify(service: Service, query: Request) -> None:
+    """A name wins over the uid and gid beside it. A bare uid is looked up too, for policies that read groups."""
+    if query.name or query.uid != NOBODY:
+        chooser = service.balancer.choosers.get(query.alias)
+        if query.name or chooser is None or chooser.reads_account:
+            await service.directory.account(query.name or query.uid)
+        service.directory.identify(query)
+
+
+def _no_host(query: Request, answer: Answer) -> web.Response:
+    """Both outcomes have the same status. "cannot_answer" invites the caller to look elsewhere."""
+    if answer.outcome == "cannot_answer":
+        message = f"cannot answer for {query.alias}: {answer.notice}"
+        hint = 'ask another server, or try the hosts yourself, except those in "avoid"'
+    else:
+        message, hint = f"no host for {query.alias}: {answer.notice}", "/api/v1/explain shows each host"
+    error = BallastError(message, hint).diagnostic.as_json()
+    return web.json_response(
+        {"error": error, "outcome": answer.outcome, "avoid": list(answer.avoid)}, status=503
+    )
 
 
 def unknown_alias(balancer: Balancer, alias: str) -> Refusal:
@@ -53,9 +80,9 @@ def alias_view(balancer: Balancer, alias: str) -> Json:
 
 
 class Api:
-    def __init__(self, service: Service, guard: Guard, records: Records, pacer: SharedAnswers) -> None:
+    def __init__(self, service: Service, guard: Guard, records: Records, shared: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
-        self._guard, self._records, self._pacer = guard, records, pacer
+        self._guard, self._records, self._shared = guard, records, shared
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -101,13 +128,13 @@ class Api:
         async def make() -> bytes:
             return await encode_json({"hosts": self._host_views(alias)})
 
-        return await self._pacer.respond(request, f"hosts {alias or ''}", make, JSON)
+        return await self._shared.respond(request, f"hosts {alias or ''}", make, JSON)
 
     def _host_views(self, alias: str | None) -> Iterator[Json]:
         hosts, now = self._balancer.hosts, time.monotonic()
-        for name in sorted(hosts.by_name):
-            host = hosts.by_name.get(name)  # it may be forgotten, or its alias removed, between two slices
-            if host and (alias is None or (alias in hosts.members and hosts.members[alias][host.row])):
+        for host in hosts_in_order(self._balancer):
+            # The alias may be removed between two slices.
+            if alias is None or (alias in hosts.members and hosts.members[alias][host.row]):
                 yield host_view(self._balancer, host, now)
 
     async def host(self, request: web.Request) -> web.Response:
@@ -126,20 +153,20 @@ class Api:
     @private
     async def pick(self, request: web.Request) -> web.Response:
         """On loopback this can do what the query port lets anyone do. Naming another's address goes further."""
-        fields = Fields(await read_json(request), (*QUERY_FIELDS, "last", "failed"))
+        fields = Fields(await read_json(request), (*QUERY_FIELDS, "last", "failed", "login"))
         if "client_ip" in fields:
             self._guard.require(Level.CHANGE, request.headers)
         query = read_query(fields, request)
         self._split_last(query)
         query.last |= fields.flag("last")
         query.failed = fields.texts("failed", MAX_FAILED)
+        query.expects_login = fields.flag("login")
+        await identify(self._service, query)
         answer = self._service.pick(query)
         if answer.outcome == "no_policy":
             raise unknown_alias(self._balancer, query.alias)
         if answer.host is None:
-            raise Refusal(
-                503, f"no host for {query.alias}: {answer.notice}", "/api/v1/explain shows each host"
-            )
+            return _no_host(query, answer)
         return web.json_response(
             {"alias": query.alias, "host": answer.host, "outcome": answer.outcome, "notice": answer.notice}
         )
@@ -148,14 +175,15 @@ class Api:
     async def explain(self, request: web.Request) -> web.Response:
         fields = Fields(await read_json(request), (*QUERY_FIELDS, "policy", "detail"))
         query = read_query(fields, request)
-        arguments = {name: getattr(query, name) for name in QUERY_FIELDS}
+        arguments = {name: getattr(query, name) for name in ("alias", "uid", "args", "client_ip")}
+        arguments |= {"user": query.name or None, "gid": query.gid if "gid" in fields else None}
         arguments["detail"] = fields.whole("detail", 0, MAX_DETAIL, DETAIL)
         self._split_last(query)
         if "policy" in fields:
             arguments["policy"] = fields.text("policy", MAX_LENGTH)
         elif query.alias not in self._balancer.choosers:
             raise unknown_alias(self._balancer, query.alias)
-        async with self._pacer.turn:
+        async with self._shared.turn:
             body = await encode_json(await self._service.command("explain", **arguments))
         return web.Response(body=body, content_type=JSON)
 

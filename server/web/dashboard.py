@@ -2,42 +2,61 @@
 
 from __future__ import annotations
 
-import asyncio
 import json
 import math
 import random
 import socket
 import time
+from array import array
 from collections.abc import Iterator
-from itertools import compress
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, compress
 
 from aiohttp import web
 
 from ballast.balancer.model import Host, Request
 from ballast.balancer.status import Json, json_number
+from ballast.balancer.trial import Steps, ready_chooser, survey
 from ballast.common.names import MAX_HOST
 from ballast.common.web import Guard, private, public, read_json
 from ballast.policy import compile_policy, failure_cause
 from ballast.policy.catalogue import TERMS
 from ballast.policy.tree import MAX_LENGTH
-from ballast.server.pacing import encode_json
+from ballast.server.pacing import encode_json, in_thread, join_slowly, run_steps
 from ballast.server.service import Service
-from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, read_query, unknown_alias
+from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, identify, read_query, unknown_alias
 from ballast.server.web.fields import Fields
-from ballast.server.web.pacing import SharedAnswers, batches, join_slowly
+from ballast.server.web.parts import parts_of
 from ballast.server.web.preview import by_offset, preview
 from ballast.server.web.records import AliasPicks, Records
+from ballast.server.web.sharing import SharedAnswers, batches
 
-COLUMNS = ("host", "state", "reason", "value", "load", "cpus", "sessions", "pending", "picks", "age", "left")
+COLUMNS = (
+    *("host", "state", "reason", "value", "parts"),
+    *("load", "cpus", "memory", "size", "sessions", "pending", "picks", "age", "left"),
+)
+MAX_WARNINGS = 3
+AT_ONCE = 1000  # hosts whose values are quicker to work out in one step than to copy
 MAX_HISTORIES = 100
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
+@dataclass(frozen=True)
+class _Pool:
+    """An alias's hosts, and their values at one moment."""
+
+    about: Json
+    hosts: list[Host]
+    values: array[float]  # by row, as is each part
+    parts: list[array[float]]
+
+
 class Dashboard:
-    def __init__(self, service: Service, guard: Guard, records: Records, pacer: SharedAnswers) -> None:
+    def __init__(self, service: Service, guard: Guard, records: Records, shared: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
-        self._guard, self._records, self._pacer = guard, records, pacer
+        self._guard, self._records, self._shared = guard, records, shared
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -53,7 +72,11 @@ class Dashboard:
         return web.json_response({"has_token": guard.has_token, "unlocked": guard.has_valid_token(headers)})
 
     async def terms(self, request: web.Request) -> web.Response:
-        terms = ([term.name, term.unit, term.meaning] for term in TERMS.values())
+        named = self._balancer.rules.named.sources
+        terms = chain(
+            ([term.name, term.unit, term.meaning] for term in TERMS.values()),
+            ([name, "", " ".join(source.text.split())] for name, source in named.items()),
+        )
         return web.Response(body=await encode_json({"terms": terms}), content_type=JSON)
 
     @public
@@ -70,38 +93,82 @@ class Dashboard:
     async def preview(self, request: web.Request) -> web.Response:
         fields = Fields(await read_json(request), (*QUERY_FIELDS, "policy"))
         query, text = read_query(fields, request), fields.text("policy", MAX_LENGTH)
-        async with self._pacer.turn:
+        await identify(self._service, query)
+        async with self._shared.turn:
             # Parsing cannot pause, and the longest policies take a large part of a second.
-            policy = await asyncio.to_thread(compile_policy, text, locate=by_offset)
+            named = self._balancer.rules.named
+            policy = await in_thread(partial(compile_policy, text, locate=by_offset, named=named))
             if query.alias not in self._balancer.choosers:
                 raise unknown_alias(self._balancer, query.alias)
-            return web.json_response(await preview(self._balancer, query, policy, time.monotonic()))
+            return web.json_response(
+                await run_steps(preview(self._balancer, query, policy, time.monotonic()))
+            )
 
     async def snapshot(self, request: web.Request) -> web.Response:
         asked = request.query.get("alias", "")
-        key = f"snapshot {self._shown_alias(asked)}"
-        return await self._pacer.respond(request, key, lambda: join_slowly(self._snapshot(asked)), JSON)
+
+        async def make() -> bytes:
+            alias = self._shown_alias(asked)
+            pool = await run_steps(self._evaluate(alias)) if alias else None
+            return await join_slowly(self._snapshot(pool))
+
+        return await self._shared.respond(request, f"snapshot {self._shown_alias(asked)}", make, JSON)
 
     def _shown_alias(self, asked: str) -> str:
         aliases = self._balancer.rules.aliases
         return asked if asked in aliases else next(iter(aliases), "")
 
-    def _snapshot(self, asked: str) -> Iterator[str]:
+    def _evaluate(self, alias: str) -> Steps[_Pool]:
+        """For a request with no user. A large pool is copied, so that picks can go on between the steps."""
+        balancer, rule = self._balancer, self._balancer.rules.aliases[alias]
+        parts, about = parts_of(rule.policy), alias_view(balancer, alias)
+        with balancer.table.holding(rule.policy.terms):
+            chooser = yield from ready_chooser(balancer, alias, rule)
+            request, now = Request(alias, client_ip="127.0.0.1"), time.monotonic()
+            answer = balancer.decide(chooser, request, None, now, random.getrandbits(64))
+            if balancer.table.rows <= AT_ONCE:
+                program, values = chooser.program, chooser.program.values()
+                hosts = [host for host in balancer.hosts.by_name.values() if chooser.members[host.row]]
+            else:
+                found = yield from survey(balancer, chooser, now)
+                program, values, hosts = found.program, found.values, found.hosts
+        columns = []
+        for part in parts:
+            columns.append(program.values_of(part.node))
+            if program is not chooser.program:
+                yield
+        about |= {
+            "name": alias,
+            "parts": [part.as_json() for part in parts],
+            "terms": sorted(rule.policy.terms),
+            "next": answer.host,
+            "notice": answer.notice,
+        }
+        return _Pool(about, hosts, values, columns)
+
+    def _snapshot(self, pool: _Pool | None) -> Iterator[str]:
         """One JSON object, in pieces. Rows are lists, which halves their size and the time to write them."""
         now = time.monotonic()
         yield f'{{"server":{_encode(self._server())},"columns":{_encode(COLUMNS)},"aliases":['
-        for index, (name, members) in enumerate(list(self._balancer.hosts.members.items())):
-            up = sum(map(now.__le__, compress(self._balancer.table.until, members)))
-            yield "," * bool(index) + _encode({"name": name, "hosts": members.count(1), "up": up})
-        if alias := self._shown_alias(asked):
-            yield from self._pool(alias, now)
-        else:
+        for index, (name, chooser) in enumerate(list(self._balancer.choosers.items())):
+            up = sum(map(now.__le__, compress(self._balancer.table.until, chooser.well_members())))
+            yield "," * bool(index) + _encode({"name": name, "hosts": chooser.members.count(1), "up": up})
+        if pool is None:
             yield '],"alias":null,"rows":[]}'
+            return
+        picks = self._records.picks[pool.about["name"]]
+        minutes, unanswered = [*picks.earlier_minutes, picks.this_minute], picks.by_host[None].last_hour()
+        yield f'],"alias":{_encode(pool.about | {"minutes": minutes, "unanswered": unanswered})},"rows":['
+        for index, batch in enumerate(batches(pool.hosts)):
+            yield "," * bool(index) + _encode([self._row(host, pool, picks, now) for host in batch])[1:-1]
+        yield "]}"
 
     def _server(self) -> Json:
         health, hosts = self._service.health(), self._balancer.hosts
         faults = {name: part.get("fault") for name, part in health["parts"].items()}
         faults |= {"store": health["store"]["fault"], "reload": health["reload_fault"]}
+        faults["directory"] = health["directory_fault"]
+        faults["tasks"] = any(task["fault"] for task in health["tasks"].values())
         in_some_alias = 0
         for members in hosts.members.values():
             in_some_alias |= int.from_bytes(members, "little")
@@ -110,46 +177,32 @@ class Dashboard:
             "version": health["version"],
             "host_timeout": self._balancer.rules.host_timeout,
             "faults": [name for name, fault in faults.items() if fault],  # their text names files and servers
+            "warnings": self._balancer.warnings(time.monotonic())[:MAX_WARNINGS],
             "refused_reports": health["refused_reports"],
             "without_alias": len(hosts.by_name) - in_some_alias.bit_count(),
         }
 
-    def _pool(self, alias: str, now: float) -> Iterator[str]:
-        chooser, picks = self._balancer.choosers[alias], self._records.picks[alias]
-        answer = chooser.decide(Request(alias, client_ip="127.0.0.1"), None, now, random.getrandbits(64))
-        values, members = chooser.program.values(), bytes(chooser.members)
-        hosts = list(self._balancer.hosts.by_name.values())
-        about = alias_view(self._balancer, alias) | {
-            "name": alias,
-            "terms": sorted(chooser.rule.policy.terms),
-            "next": answer.host,
-            "notice": answer.notice,
-            "minutes": [*picks.earlier_minutes, picks.this_minute],
-            "unanswered": picks.by_host[None].last_hour(),
-        }
-        yield f'],"alias":{_encode(about)},"rows":['
-        separator = ""
-        for batch in batches(hosts):
-            rows = [self._row(host, values[host.row], picks, now) for host in batch if members[host.row]]
-            yield separator + _encode(rows)[1:-1] if rows else ""
-            separator = "," if rows else separator
-        yield "]}"
-
-    def _row(self, host: Host, value: float, picks: AliasPicks, now: float) -> tuple[object, ...]:
+    def _row(self, host: Host, pool: _Pool, picks: AliasPicks, now: float) -> tuple[object, ...]:
+        value, parts = pool.values[host.row], [column[host.row] for column in pool.parts]
         state, reason = self._balancer.hosts.state(host, now)
         left = None
-        if state == "drained" and (until := self._balancer.hosts.drains[host.name].until) is not None:
-            left = math.ceil(until - now)
-        elif state == "up" and not value >= 0:
-            state, reason = ("excluded", "") if value < 0 else ("failing", failure_cause(value))
+        if state == "drained" and (drain := self._balancer.hosts.drain_of(host.name)):
+            left = None if drain.until is None else math.ceil(drain.until - now)
+        elif state in ("up", "degraded") and value < 0:
+            state = "excluded"
+        elif state == "up" and math.isnan(value):
+            state, reason = "failing", failure_cause(value)
         figure, counts = host.numbers.get, picks.by_host.get(host.name)
         return (
             host.name,
             state,
             reason,
             value if math.isfinite(value) else json_number(value),
+            [float(f"{part:.5g}") if abs(part) < 1e300 else None for part in parts],
             figure("load_1"),
             figure("cpus"),
+            figure("mem"),
+            figure("ram_total", 0) * 1024 or None,
             figure("sessions"),
             figure("pending"),
             counts.last_hour() if counts else 0,

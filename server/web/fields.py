@@ -8,6 +8,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ballast.common.errors import BallastError, did_you_mean
+from ballast.common.names import is_user
 from ballast.common.report import MAX_UID
 from ballast.server.query.protocol import MAX_LINE
 
@@ -48,6 +49,16 @@ class Fields:
 
     def identifier(self, name: str) -> int:
         return self.whole(name, -1, MAX_UID, -1)
+
+    def user(self, name: str) -> str | int | None:
+        """A name, or a uid as a number or as digits."""
+        value = self._body.get(name)
+        if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) <= 10:
+            value = int(value)
+        is_uid = type(value) is int and 0 <= value <= MAX_UID
+        if value is None or is_uid or (isinstance(value, str) and is_user(value) and not value.isdigit()):
+            return value
+        raise self._wrong(name, "a user's name or uid")
 
     def flag(self, name: str) -> bool:
         value = self._body.get(name, False)

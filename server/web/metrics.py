@@ -1,10 +1,11 @@
-"""/metrics. A label holds a configured alias, a host that the core has accepted, or one of our own words."""
+"""/metrics. A label holds a configured alias, a name from an accepted report, or one of our own words."""
 
 from __future__ import annotations
 
 import mmap
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from itertools import accumulate, compress
 
 from aiohttp import web
@@ -13,14 +14,29 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ballast.balancer.model import OUTCOMES, Host
+from ballast.server.pacing import join_slowly
 from ballast.server.service import Service
-from ballast.server.web.pacing import SharedAnswers, batches, join_slowly
 from ballast.server.web.records import LATENCY_BOUNDS, Records
+from ballast.server.web.sharing import SharedAnswers, batches
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-STATES = ("up", "drained", "out", "stale")
+STATES = ("up", "degraded", "drained", "out", "stale")
+WITHOUT_HOST = ("no_host", "cannot_answer")
+LONGEST_CAUSE = 100
+# A host's metric, its meaning, its term, and the factor between their units
+FIGURES = (
+    ("ballast_host_cpus", "CPUs online.", "cpus", 1),
+    ("ballast_host_load1", "Load average over 1 minute.", "load_1", 1),
+    ("ballast_host_cpu_busy_ratio", "Share of CPU time that was not idle or waiting.", "cpu_percent", 0.01),
+    ("ballast_host_memory_used_bytes", "Memory in use, without caches.", "mem", 1),
+    ("ballast_host_memory_size_bytes", "All memory.", "ram_total", 1024),
+    ("ballast_host_pending_picks", "Picks that the host's reports do not yet reflect.", "pending", 1),
+)
 # These start at zero, because increase() cannot see the step that creates a series.
-REFUSAL_CAUSES = ("key", "legacy", "limit", "malformed", "outdated", "seal", "unsealed", "version")
+REFUSAL_CAUSES = (
+    *("duplicate", "key", "legacy", "limit", "malformed", "name"),
+    *("outdated", "revoked", "seal", "shared", "unsealed", "version"),
+)
 
 
 class _One(Collector):
@@ -48,17 +64,52 @@ def _heading(name: str, kind: str, meaning: str) -> str:
     return f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n"
 
 
+def _for_each(
+    name: str, meaning: str, hosts: list[Host], value: Callable[[Host], float | None]
+) -> Iterator[str]:
+    yield _heading(name, "gauge", meaning)
+    for batch in batches(hosts):
+        yield "".join(
+            [
+                f'{name}{{host="{host.name}"}} {each:.15g}\n'
+                for host in batch
+                if (each := value(host)) is not None
+            ]
+        )
+
+
+def _term(name: str, factor: float, host: Host) -> float | None:
+    value = host.numbers.get(name)
+    return None if value is None else value * factor
+
+
+def _faults(hosts: list[Host]) -> Iterator[str]:
+    """The label says what failed. Why it did is in free words, which would make endless series."""
+    yield _heading("ballast_host_fault", "gauge", "1 for each hook, scan or check that fails on the host.")
+    for batch in batches(hosts):
+        yield "".join(
+            f'ballast_host_fault{{host="{host.name}",cause="{cause}"}} 1\n'
+            for host in batch
+            if host.faults
+            for cause in dict.fromkeys(map(_escaped, host.faults))
+        )
+
+
+def _escaped(text: str) -> str:
+    return text[:LONGEST_CAUSE].replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+
+
 class Metrics:
-    def __init__(self, service: Service, records: Records, pacer: SharedAnswers) -> None:
+    def __init__(self, service: Service, records: Records, shared: SharedAnswers) -> None:
         self._service, self._balancer = service, service.balancer
-        self._records, self._pacer = records, pacer
+        self._records, self._shared = records, shared
         self._start_time = time.time() - (time.monotonic() - service.started)
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self.scrape)]
 
     async def scrape(self, request: web.Request) -> web.Response:
-        return await self._pacer.respond(
+        return await self._shared.respond(
             request, "metrics", lambda: join_slowly(self._pieces()), CONTENT_TYPE
         )
 
@@ -100,6 +151,10 @@ class Metrics:
             ("process_resident_memory_bytes", "Resident memory.", _resident_bytes()),
             ("process_start_time_seconds", "When the server started, since the epoch.", self._start_time),
         ]
+        if record := health["parts"].get("record"):
+            gauges.append(
+                ("ballast_record_healthy", "1 while entries reach the record.", not record["fault"])
+            )
         if cluster := health["parts"].get("cluster"):
             gauges += [
                 ("ballast_cluster_connected", "1 while NATS is connected.", cluster["connected"]),
@@ -108,6 +163,10 @@ class Metrics:
             ]
         for name, meaning, value in gauges:
             yield GaugeMetricFamily(name, meaning, value)
+        restarts = sum(task["restarts"] for task in health["tasks"].values())
+        yield CounterMetricFamily(
+            "ballast_task_restarts", "Times that a task failed and began again.", restarts
+        )
         yield CounterMetricFamily("process_cpu_seconds", "CPU time used.", time.process_time())
 
     def _picks(self) -> Iterator[str]:
@@ -116,8 +175,9 @@ class Metrics:
         yield f'{name}{{alias="",host="",outcome="no_policy"}} {records.unknown_alias_picks}\n'
         for alias in list(self._balancer.rules.aliases):
             by_host = records.picks[alias].by_host
-            unanswered = sum(by_host[None].by_outcome)
-            yield f'{name}{{alias="{alias}",host="",outcome="no_host"}} {unanswered}\n'
+            for outcome in WITHOUT_HOST:
+                count = by_host[None].by_outcome[OUTCOMES.index(outcome)]
+                yield f'{name}{{alias="{alias}",host="",outcome="{outcome}"}} {count}\n'
             for batch in batches(list(by_host)):
                 yield "".join(
                     f'{name}{{alias="{alias}",host="{host}",outcome="{OUTCOMES[number]}"}} {count}\n'
@@ -130,20 +190,20 @@ class Metrics:
     def _hosts(self) -> Iterator[str]:
         hosts, now = list(self._balancer.hosts.by_name.values()), time.monotonic()
         yield from self._states(hosts, now)
-        name = "ballast_report_age_seconds"
-        yield _heading(name, "gauge", "Time since the host's last report arrived.")
-        for batch in batches(hosts):
-            yield "".join(
-                [f'{name}{{host="{host.name}"}} {max(now - host.arrived, 0):.1f}\n' for host in batch]
-            )
-        name = "ballast_host_sessions"
-        yield _heading(name, "gauge", "SSH sessions at the host's last report.")
-        for batch in batches(hosts):
-            yield "".join(
-                f'{name}{{host="{host.name}"}} {host.numbers["sessions"]}\n'
-                for host in batch
-                if "sessions" in host.numbers
-            )
+        age = "Time since the host's last report arrived."
+        yield from _for_each(
+            "ballast_report_age_seconds", age, hosts, lambda host: round(max(now - host.arrived, 0), 1)
+        )
+        sessions = "SSH sessions at the host's last report."
+        yield from _for_each("ballast_host_sessions", sessions, hosts, partial(_term, "sessions", 1))
+        # What a silent host last said is not its load now, so those series end.
+        heard_since = now - self._balancer.rules.host_timeout
+        hosts = [host for host in hosts if host.arrived >= heard_since]
+        for name, meaning, term, factor in FIGURES:
+            yield from _for_each(name, meaning, hosts, partial(_term, term, factor))
+        detached = "Users with work outside any session."
+        yield from _for_each("ballast_host_detached_users", detached, hosts, lambda host: len(host.detached))
+        yield from _faults(hosts)
 
     def _states(self, hosts: list[Host], now: float) -> Iterator[str]:
         pools = {alias: bytes(members) for alias, members in self._balancer.hosts.members.items()}
@@ -161,3 +221,8 @@ class Metrics:
             states = bytes(compress(by_row, members))
             for number, state in enumerate(STATES):
                 yield f'ballast_hosts{{alias="{alias}",state="{state}"}} {states.count(number)}\n'
+        yield _heading("ballast_host_alias", "gauge", "1 for each alias that chooses from the host.")
+        for alias, members in pools.items():
+            for batch in batches(hosts):
+                names = [host.name for host in batch if members[host.row]]
+                yield "".join([f'ballast_host_alias{{host="{name}",alias="{alias}"}} 1\n' for name in names])

@@ -24,8 +24,9 @@ from ballast.server.web.api import Api
 from ballast.server.web.dashboard import Dashboard
 from ballast.server.web.metrics import Metrics
 from ballast.server.web.options import IN_CLEAR, Options, read_options
-from ballast.server.web.pacing import SharedAnswers
+from ballast.server.web.record_api import RecordApi
 from ballast.server.web.records import Records
+from ballast.server.web.sharing import SharedAnswers
 
 MAX_BODY = 256 << 10  # the longest policy, with room for JSON's escapes
 
@@ -43,24 +44,24 @@ class WebPart(Part[Options]):
             loopback=loopback, token_option=HTTP_TOKEN_FILE.name, names_option=HTTP_NAMES.name
         )
         self._records = Records()
-        self._pacer = SharedAnswers(lambda: len(self._service.balancer.hosts.by_name))
+        self._shared = SharedAnswers(lambda: len(self._service.balancer.hosts.by_name))
         # Read now: once it has given up root, the server may not be able to reach its own files.
         self._app = make_app(self._guard, max_body=MAX_BODY, on_fault=_report_fault)
         add_static(self._app, Path(__file__).with_name("static"))
 
     async def start(self, context: Context) -> None:
         service = cast(Service, context)
-        self._service, app, records, pacer = service, self._app, self._records, self._pacer
+        self._service, app, records, shared = service, self._app, self._records, self._shared
         for host in service.balancer.hosts.by_name.values():
             records.note_load(host)
-        service.balancer.observers += [records, pacer]
-        service.on_pick = records.count_pick
+        service.balancer.observers += [records, shared]
         service.tasks.start("counting picks", lambda: records.keep_time(service.balancer))
 
         app.middlewares[:0] = [self._account, self._filter_peers]
-        app.add_routes(Api(service, self._guard, records, pacer).routes())
-        app.add_routes(Dashboard(service, self._guard, records, pacer).routes())
-        app.add_routes(Metrics(service, records, pacer).routes())
+        app.add_routes(Api(service, self._guard, records, shared).routes())
+        app.add_routes(RecordApi(service).routes())
+        app.add_routes(Dashboard(service, self._guard, records, shared).routes())
+        app.add_routes(Metrics(service, records, shared).routes())
         self._listener = HttpListener(app)
         self.apply(self.options)
         await self._listener.start(self._sockets)
@@ -72,11 +73,10 @@ class WebPart(Part[Options]):
         self._guard.configure(options.token, options.names + ([] if loopback else options.server_names))
         listener.tls = options.tls
         listener.max_connections, listener.idle_timeout = options.max_connections, options.idle_timeout
-        self._pacer.discard()
+        self._shared.discard()
         if options.token and not (loopback or options.tls) and is_loopback(options.endpoint[0]):
-            self._service.log.write(
-                WARNING, IN_CLEAR
-            )  # the socket is systemd's, so the reader could not know
+            # The socket is systemd's, so the reader could not know.
+            self._service.log.write(WARNING, IN_CLEAR)
 
     def status(self) -> dict[str, Any]:
         urls = [url_of(address, port, self.options.tls is not None) for address, port in self._endpoints]

@@ -6,21 +6,19 @@ import heapq
 import math
 import random
 from array import array
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ballast.balancer.advice import Advice, advise_on
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host, Request
+from ballast.balancer.rules import AliasRule
 from ballast.balancer.status import Json, json_number
-from ballast.common.errors import Diagnostic, Place
+from ballast.balancer.trial import Steps, Survey, batches, follow_hosts, ready_chooser, survey
+from ballast.common.errors import Place
 from ballast.policy import Policy, failure_cause
-from ballast.policy.catalogue import find_term
-from ballast.server.web.pacing import batches, gather_slowly
 
 SHOWN = 12  # the best under the new policy
 SHOWN_FORMER = 3  # the best under the old, wherever they have gone
-SORTED_AT_ONCE = 500
-ASKED_FOR_HOOKS = 100
 
 
 @dataclass
@@ -37,10 +35,10 @@ class Standings:
         return {"rank": self.ranks.get(host.row), "value": json_number(value), "error": error}
 
 
-def _rank(hosts: list[Host], ranking: Standings) -> Iterator[None]:
+def _rank(hosts: list[Host], ranking: Standings) -> Steps[None]:
     """Fills in `ranking` as it is drawn on."""
     runs = []
-    for batch in batches(hosts, SORTED_AT_ONCE):
+    for batch in batches(hosts):
         pairs = [(ranking.values[host.row], host) for host in batch]
         keys = [(value, 0, host.name, host) for value, host in pairs if value >= 0]
         keys += [(math.inf, 1, host.name, host) for value, host in pairs if value != value]
@@ -55,32 +53,24 @@ def _rank(hosts: list[Host], ranking: Standings) -> Iterator[None]:
         yield
 
 
-def _evaluate(balancer: Balancer, query: Request, policy: Policy) -> list[array[float]]:
-    """Both policies get one seed, so that `random` does not pass for a difference."""
-    present, seed = balancer.choosers[query.alias], random.getrandbits(64)
-    try:
-        results = []
-        for chooser in (present, balancer.new_chooser(query.alias, replace(present.rule, policy=policy))):
+def _evaluate(balancer: Balancer, query: Request, rules: list[AliasRule], now: float) -> Steps[list[Survey]]:
+    """The policies get one seed and one moment, so that neither `random` nor a report passes for a difference."""
+    query.now, seed = now, random.getrandbits(64)
+    with balancer.table.holding(frozenset().union(*(rule.policy.terms for rule in rules))):
+        choosers = []
+        for rule in rules:
+            choosers.append((yield from ready_chooser(balancer, query.alias, rule)))
+        surveys = []
+        for chooser in choosers:
+            follow_hosts(balancer, query.alias, chooser)
             chooser.begin(query, seed)
-            results.append(chooser.program.values())
-        return results
-    finally:
-        balancer.drop_unused_columns()
-
-
-def _candidates(balancer: Balancer, alias: str, now: float) -> Iterator[Host | None]:
-    """None for each other host, so that the caller can pause among those too."""
-    members, until = bytes(balancer.hosts.members[alias]), balancer.table.until[:]
-    hosts = list(balancer.hosts.by_name.values())
-    return (host if members[host.row] and until[host.row] >= now else None for host in hosts)
-
-
-def _is_about_hook(warning: Diagnostic, policy: Policy, hosts: list[Host]) -> bool:
-    """The compiler cannot know which terms the hooks report, but we can."""
-    start = warning.place.column - 1
-    name = policy.text[start : start + warning.place.width]
-    is_unknown = name in policy.terms and find_term(name) is None
-    return is_unknown and any(name in host.numbers or name in host.texts for host in hosts[:ASKED_FOR_HOOKS])
+            surveys.append(survey(balancer, chooser, now))
+            next(surveys[-1])  # its first step copies the table
+    balancer.drop_unused_columns()
+    found = []
+    for steps in surveys:
+        found.append((yield from steps))
+    return found
 
 
 def by_offset(offset: int, width: int) -> Place:
@@ -88,28 +78,32 @@ def by_offset(offset: int, width: int) -> Place:
     return Place(column=offset + 1, width=width)
 
 
-async def preview(balancer: Balancer, query: Request, policy: Policy, now: float) -> Json:
-    before, after = (Standings(values, [], {}) for values in _evaluate(balancer, query, policy))
-    hosts = list(filter(None, await gather_slowly(_candidates(balancer, query.alias, now))))
+def preview(balancer: Balancer, query: Request, policy: Policy, now: float) -> Steps[Json]:
+    present = balancer.rules.aliases[query.alias]
+    trial, advice = replace(present, policy=policy), Advice()
+    old, new = yield from _evaluate(balancer, query, [present, trial], now)
+    yield from advise_on(advice, balancer, trial, new, is_ordinary=False)
+    hosts = [host for host in new.live if host.row not in new.degraded]
+    before, after = Standings(old.values, [], {}), Standings(new.values, [], {})
     for ranking in (before, after):
-        await gather_slowly(_rank(hosts, ranking))
-    moved = await gather_slowly(
-        sum(before.ranks.get(host.row) != after.ranks.get(host.row) for host in batch)
-        for batch in batches(hosts)
-    )
-    failed = await gather_slowly(
-        sum(math.isnan(after.values[host.row]) for host in batch) for batch in batches(hosts)
-    )
+        yield from _rank(hosts, ranking)
+    moved = failed = 0
+    for batch in batches(hosts):
+        moved += sum(before.ranks.get(host.row) != after.ranks.get(host.row) for host in batch)
+        failed += sum(math.isnan(after.values[host.row]) for host in batch)
+        yield
+    warnings = [each for each in policy.warnings if not advice.supersedes(each)] + advice.warnings
     # A short pool is shown whole, with the hosts that are ruled out.
     extra = hosts if len(hosts) <= SHOWN + SHOWN_FORMER else before.order[:SHOWN_FORMER]
     shown = {host.name: host for host in [*after.order[:SHOWN], *extra]}
     last = len(hosts) + 1
     return {
-        "warnings": [each.as_json() for each in policy.warnings if not _is_about_hook(each, policy, hosts)],
+        # The page can point only into the draft, not into the named terms that it uses.
+        "warnings": [each.as_json() for each in warnings if not (each.place.file or each.place.label)],
         "up": len(hosts),
-        "moved": sum(moved),
+        "moved": moved,
         "ruled_out": len(hosts) - len(after.order),
-        "failed": sum(failed),
+        "failed": failed,
         "hosts": [
             {"host": host.name, "before": before.entry(host), "after": after.entry(host)}
             for host in sorted(shown.values(), key=lambda host: (after.ranks.get(host.row, last), host.name))

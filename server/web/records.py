@@ -12,7 +12,7 @@ from collections.abc import Container, Iterator
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import OUTCOMES, Answer, Host, Observer, Request
 from ballast.common.report import Report
-from ballast.server.web.pacing import gather_slowly
+from ballast.server.pacing import gather_slowly
 
 MINUTES = 60
 MARK_MINUTES = 5  # so a host's "last hour" of picks spans 55 to 60 minutes
@@ -81,9 +81,11 @@ class Records(Observer):
         self._loads: dict[str, LoadHistory] = {}
         self._minutes = 0
 
-    def count_pick(self, request: Request, answer: Answer, seconds: float) -> None:
-        self.latency_counts[bisect_left(LATENCY_BOUNDS, seconds)] += 1
-        self.latency_sum += seconds
+    def picked(self, request: Request, answer: Answer) -> None:
+        if request.reached:  # the login has its host, and only tells us which
+            return
+        self.latency_counts[bisect_left(LATENCY_BOUNDS, answer.seconds)] += 1
+        self.latency_sum += answer.seconds
         if answer.outcome == "no_policy":
             self.unknown_alias_picks += 1
         else:
@@ -93,6 +95,9 @@ class Records(Observer):
 
     def reported(self, host: Host, report: Report) -> None:
         self.reports += 1
+        self.note_load(host)
+
+    def host_edited(self, host: Host, report: Report) -> None:
         self.note_load(host)
 
     def note_load(self, host: Host) -> None:

@@ -1,6 +1,6 @@
 // Load lines, pick bars and the map of a large pool.
 
-import { $, STATES, number, plural, setText, whyOut } from "./format.js";
+import { $, number, percent, plural, setText, whyOut } from "./format.js";
 
 const HEIGHT = 100;
 
@@ -16,25 +16,26 @@ function chart(width, label, ...shapes) {
   return svg("svg", { ...attributes, role: "img", "aria-label": label }, ...shapes);
 }
 
-/** The top of a load chart. It is never below the CPU count, so that a quiet host looks quiet. */
-export const loadCeiling = (loads, cpus) => Math.max(cpus ?? 1, ...loads, 1);
-
-/** One value a minute. The line breaks where the host was silent for longer than `timeout` seconds. */
-export function loadChart(loads, cpus, timeout) {
-  const ceiling = loadCeiling(loads, cpus);
+/** One value a step, from 0 to `ceiling`. The line breaks where more than `gap` steps in a row are unknown. */
+export function lineChart(values, ceiling, gap, label) {
   const runs = [];
-  loads.forEach((load, minute) => {
-    if (load == null) return;
-    if (!runs.length || minute - runs.at(-1).at(-1)[0] > Math.ceil(timeout / 60) + 1) runs.push([]);
-    runs.at(-1).push([minute, (HEIGHT * (1 - Math.max(load, 0) / ceiling)).toFixed(1)]);
+  values.forEach((value, step) => {
+    if (value == null) return;
+    if (!runs.length || step - runs.at(-1).at(-1)[0] > gap + 1) runs.push([]);
+    runs.at(-1).push([step, (HEIGHT * (1 - Math.max(value, 0) / ceiling)).toFixed(1)]);
   });
   const line = runs.map((run) => `M${run.join("L")}h0`).join("");
   const area = runs.map((run) => `M${run[0][0]},${HEIGHT}L${run.join("L")}V${HEIGHT}z`).join("");
   const latest = runs.length ? `M${runs.at(-1).at(-1)}h0` : "";
-  const label = runs.length ? `Load peaked at ${number(Math.max(...loads))} in the last hour` : "No load was reported";
-  const width = loads.length - 1;
+  const width = Math.max(values.length - 1, 1);
   const shapes = { axis: `M0,${HEIGHT}H${width}`, area, line, latest };
   return chart(width, label, ...Object.entries(shapes).map(([name, d]) => svg("path", { class: name, d })));
+}
+
+/** One load a minute. Its top is never below the CPU count, so that a quiet host looks quiet. */
+export function loadChart(loads, cpus, timeout) {
+  const label = loads.some((load) => load != null) ? `Load peaked at ${number(Math.max(...loads))} in the last hour` : "No load was reported";
+  return lineChart(loads, Math.max(cpus ?? 1, ...loads, 1), Math.ceil(timeout / 60), label);
 }
 
 export function pickChart(minutes) {
@@ -80,9 +81,10 @@ export class PoolMap {
     pen.scale(devicePixelRatio, devicePixelRatio);
     this.#hosts.forEach((host, at) => {
       const up = host.state === "up";
+      const calm = up && !host.condition.urgency;
       const [x, y] = [(at % across) * pitch, Math.floor(at / across) * pitch];
-      pen.fillStyle = colours[up ? "accent" : STATES[host.state].tone];
-      pen.globalAlpha = up ? 0.14 + 0.86 * Math.min(Math.max(host.load ?? 0, 0) / (host.cpus || 1), 1) : 1;
+      pen.fillStyle = colours[calm ? "accent" : host.condition.tone];
+      pen.globalAlpha = calm ? 0.14 + 0.86 * Math.min(Math.max(host.cpu ?? 0, 0), 1) : 1;
       if (up || pitch < 8) return pen.fillRect(x, y, side, side);
       pen.beginPath(); // round, so that it is not told by colour alone
       pen.arc(x + side / 2, y + side / 2, side / 2, 0, 2 * Math.PI);
@@ -101,7 +103,7 @@ export class PoolMap {
   }
 
   #describe(host) {
-    const about = host && (host.state === "up" ? `load ${number(host.load)}` : `${STATES[host.state].label}: ${whyOut(host)}`);
+    const about = host && (host.state === "up" ? `CPU ${percent(host.cpu)}, memory ${percent(host.memoryShare)}` : `${host.condition.label}: ${whyOut(host)}`);
     setText($("map-hover"), host ? `${host.host} · ${about}` : "");
   }
 }

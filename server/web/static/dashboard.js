@@ -1,10 +1,13 @@
 // Polls the server for one alias's snapshot, and hands it to each part of the page.
 
 import { el, takeTokenFromAddress, themeSwitch } from "./ballast.js";
+import { Activity, openUser } from "./activity.js";
 import { PoolMap, pickChart } from "./charts.js";
-import { checkAccess, openHost, toggleDrain, toggleLock } from "./dialogs.js";
+import { checkAccess, toggleDrain, toggleLock } from "./dialogs.js";
 import { Editor } from "./editor.js";
-import { $, STATES, count, duration, explainFault, number, plural, setChildren, setText, sharedDomain, shorten, toast } from "./format.js";
+import { $, STATES, bytes, condition, count, duration, explainFault, number, percent, plural, setChildren, setText, sharedDomain, shorten, toast, tone } from "./format.js";
+import { History } from "./history.js";
+import { openHost } from "./host.js";
 import { HostTable, PAGE } from "./table.js";
 
 const POLL_MS = 2000;
@@ -12,6 +15,9 @@ const PATIENCE_MS = 15_000;
 const FAULTS = {
   store: "Changes are not reaching the database. Picks go on from memory.",
   reload: "The last reload failed, so the old settings are in force.",
+  record: "The record of picks and sessions is not being written.",
+  directory: "The user directory is slow to answer, so some picks are made without the user's account.",
+  tasks: "One of the server's tasks has failed.",
   cluster: "Replication has a fault. This server goes on by itself.",
 };
 const TIERS = Object.keys(STATES);
@@ -28,8 +34,18 @@ const open = (host) => openHost(host, pool);
 const table = new HostTable({ open, toggleDrain: (host) => toggleDrain(host, pool).finally(poll) });
 const map = new PoolMap(open);
 const editor = new Editor();
+const poolHistory = new History($("history"));
+const activity = new Activity();
 
 const total = (hosts, field) => hosts.reduce((sum, host) => sum + (host[field] ?? 0), 0);
+
+const share = (part, whole) => (part == null || !(whole > 0) ? null : part / whole);
+
+/** The share of all that the hosts have, over those that report both figures. */
+function poolShare(hosts, part, whole) {
+  const known = hosts.filter((host) => host.state !== "stale" && share(host[part], host[whole]) != null);
+  return [share(total(known, part), total(known, whole)), total(known, whole)];
+}
 
 /** The snapshot's rows as objects in order of name, with ranks and sums. */
 function readPool({ alias, columns, rows, server }) {
@@ -39,11 +55,16 @@ function readPool({ alias, columns, rows, server }) {
   hosts.forEach((host, at) => {
     host.alphabetical = at;
     host.tier = TIERS.indexOf(host.state);
+    host.cpu = share(host.load, host.cpus);
+    host.memoryShare = share(host.memory, host.size);
+    host.condition = condition(host);
     groups[STATES[host.state].group] = (groups[STATES[host.state].group] ?? 0) + 1;
   });
   const ranked = hosts.toSorted((a, b) => a.tier - b.tier || (a.tier ? 0 : a.value - b.value));
   ranked.forEach((host, at) => {
     host.place = at;
+    const { urgency } = host.condition;
+    host.attention = (urgency && host.rank ? hosts.length - 1 - at : at) - urgency * hosts.length; // the busiest first
     if (host.state === "up") host.rank = ranked[at - 1]?.value === host.value ? ranked[at - 1].rank : at + 1;
   });
   return {
@@ -53,7 +74,7 @@ function readPool({ alias, columns, rows, server }) {
     byName: new Map(hosts.map((host) => [host.host, host])),
     domain: sharedDomain(hosts.map((host) => host.host)),
     picks: total(hosts, "picks"),
-    mostPicks: hosts.reduce((most, host) => Math.max(most, host.picks), 0),
+    highestValue: hosts.reduce((most, host) => Math.max(most, host.state === "up" ? host.value : 0), 0),
     timeout: server.host_timeout,
   };
 }
@@ -76,18 +97,26 @@ function showAliases(aliases, current) {
 
 function showStats() {
   const { hosts, groups, next, minutes } = pool;
-  const { drained = 0, down = 0, eligible = 0 } = groups;
-  const up = hosts.length - drained - down;
-  const counts = Object.entries({ eligible, drained, down }).filter(([group, size]) => size || group === "eligible");
+  const { degraded = 0, drained = 0, down = 0, eligible = 0 } = groups;
+  const up = hosts.length - degraded - drained - down;
+  const counts = Object.entries({ eligible, degraded, drained, down }).filter(([group, size]) => size || group === "eligible");
   setChildren($("stat-up"), [el("span", {}, count(up)), el("span", { class: "of muted" }, ` of ${count(hosts.length)}`)]);
   setText($("stat-out"), counts.map(([group, size]) => `${count(size)}\u00a0${group}`).join(" · "));
   setText($("stat-next"), next ? shorten(next, pool.domain) : "No host");
   $("stat-next").className = next ? "" : "bad";
   $("stat-next").title = next ?? "";
   const tied = hosts.filter((host) => host.rank === 1).length - 1;
-  const caveat = tied > 0 ? `tied with ${plural(tied, "other")}` : "for no particular user";
+  const caveat = tied > 0 ? `tied with ${plural(tied, "other")}` : "without a user";
   setText($("stat-why"), next ? `value ${number(pool.byName.get(next)?.value)}, ${caveat}` : pool.notice);
-  setText($("stat-sessions"), count(total(hosts, "sessions")));
+  for (const [kind, [used, size], inWords] of [
+    ["cpu", poolShare(hosts, "load", "cpus"), (cpus) => plural(cpus, "CPU")],
+    ["memory", poolShare(hosts, "memory", "size"), bytes],
+  ]) {
+    setText($(`stat-${kind}`), percent(used));
+    $(`stat-${kind}`).className = tone(kind, used);
+    setText($(`stat-${kind}-size`), size ? `of ${inWords(size)}` : "not reported");
+  }
+  setText($("stat-sessions"), count(total(hosts.filter((host) => host.state !== "stale"), "sessions")));
   setText($("stat-pending"), `${plural(total(hosts, "pending"), "pick")} not yet reported`);
   setText($("stat-picks"), count(minutes.reduce((sum, picks) => sum + picks)));
   setChildren($("stat-minutes"), [pickChart(minutes)]);
@@ -96,9 +125,10 @@ function showStats() {
   setText($("policy-facts"), facts.filter(Boolean).join(" · "));
 }
 
-function showNotices({ faults, refused_reports: refused, without_alias: strays }) {
+function showNotices({ faults, warnings, refused_reports: refused, without_alias: strays }) {
   const notice = (tone, text) => el("p", { class: `notice ${tone}` }, text);
   const notices = faults.map((name) => notice("bad", `${FAULTS[name] ?? `The ${name} listener has a fault.`} See ballastctl status.`));
+  notices.push(...warnings.map((text) => notice("warn", text)));
   // Refusals are counted since the start, so they are news only while a host is missing.
   const causes = Object.entries(refused).map(([cause, times]) => `${cause}: ${count(times)}`);
   if (causes.length && pool && (!pool.hosts.length || pool.hosts.some((host) => host.state === "stale"))) {
@@ -156,6 +186,10 @@ async function poll() {
   if (!result.fault) heardAt = new Date();
   showConnection(result.fault);
   if (result.snapshot) show(result.snapshot);
+  if (pool && !result.fault) {
+    poolHistory.show({ alias: pool.name });
+    activity.show(pool);
+  }
 }
 
 function arrive() {
@@ -167,6 +201,10 @@ function arrive() {
 themeSwitch($("theme"));
 $("theme").addEventListener("click", () => map.draw());
 $("lock").addEventListener("click", toggleLock);
+$("user-search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  openUser($("user").value.trim(), pool);
+});
 $("live").addEventListener("click", () => {
   paused = !paused;
   poll();

@@ -1,8 +1,7 @@
-// Unlocking, draining, and one host's details.
+// Unlocking and draining.
 
 import { api, el, token } from "./ballast.js";
-import { loadCeiling, loadChart } from "./charts.js";
-import { $, badge, count, duration, explainFault, number, setText, toast, whyOut } from "./format.js";
+import { $, explainFault, setText, toast } from "./format.js";
 
 let access = { has_token: false, unlocked: false };
 
@@ -33,7 +32,9 @@ function ask(dialog, submit) {
 }
 
 export async function checkAccess() {
+  const was = access.unlocked;
   access = await api("ui/access");
+  if (access.unlocked !== was) document.dispatchEvent(new Event("access"));
   if (!access.unlocked) token.set(null);
   $("lock").hidden = !access.has_token;
   setText($("lock"), access.unlocked ? "Lock" : "Unlock");
@@ -53,6 +54,12 @@ export async function unlock() {
     $("token").value = "";
   });
 }
+
+export const isUnlocked = () => access.unlocked;
+
+/** Stands in for what only the token may see. */
+export const lockedNote = (what) =>
+  el("p", { class: "locked muted" }, `${what} `, el("button", { class: "small", onclick: unlock }, "Enter the token"));
 
 export async function toggleLock() {
   if (!access.unlocked) return unlock();
@@ -75,49 +82,4 @@ export async function toggleDrain({ host, state }, pool) {
     if (emptied.length) toast(`${host} is drained, which leaves no host for ${emptied.join(", ")}.`, "warn");
     else toast(`${host} is drained.`);
   });
-}
-
-const pairs = (name, entries) =>
-  el("dl", { class: name }, ...entries.map(([key, value]) => el("div", {}, el("dt", {}, key), el("dd", {}, value))));
-
-function termLists(terms, pool) {
-  if (!terms) return [el("p", { class: "muted" }, "Unlock the dashboard to see the terms that this host reports.")];
-  const list = (names) =>
-    pairs("terms mono", names.map((name) => [name, typeof terms[name] === "string" ? terms[name] : number(terms[name])]));
-  const names = Object.keys(terms).sort();
-  const used = names.filter((name) => pool.terms.includes(name));
-  const all = el("details", {}, el("summary", {}, `All ${names.length} terms`), list(names));
-  return used.length ? [el("h3", {}, "Terms that the policy uses"), list(used), all] : [all];
-}
-
-function hostDetails(row, host, pool) {
-  const memory = host.mem != null && host.ram_total ? `${count((100 * host.mem) / 1024 / host.ram_total)}%` : "–";
-  const figures = [
-    ["Value", number(row.value)],
-    ["Load", number(host.load_1)],
-    ["CPUs", count(host.cpus)],
-    ["Memory in use", memory],
-    ["Sessions", count(host.sessions)],
-    ["Picks, last hour", count(row.picks)],
-    ["Last report", `${duration(host.age)} ago`],
-    ["Aliases", host.aliases.join(", ")],
-  ];
-  const span = (text) => el("span", {}, text);
-  const plot = el(
-    "div",
-    { class: "plot muted" },
-    el("div", { class: "levels" }, span(number(loadCeiling(host.load_history, host.cpus))), span("0")),
-    loadChart(host.load_history, host.cpus, pool.timeout),
-    el("div", { class: "times" }, span("an hour ago"), span("30 min"), span("now")),
-  );
-  const reason = whyOut(row) ? [el("p", { class: "notice" }, whyOut(row))] : [];
-  return [...reason, pairs("figures", figures), el("h3", {}, "Load"), plot, ...termLists(host.terms, pool)];
-}
-
-export async function openHost(row, pool) {
-  const host = await api(`api/v1/hosts/${encodeURIComponent(row.host)}`);
-  setText($("host-title"), row.host);
-  $("host-state").replaceChildren(badge(row.state));
-  $("host-body").replaceChildren(...hostDetails(row, host, pool));
-  $("host-dialog").showModal();
 }

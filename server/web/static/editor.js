@@ -3,10 +3,11 @@
 import { api, el } from "./ballast.js";
 import { unlock } from "./dialogs.js";
 import { $, count, number, plural, setChildren, setText, shorten, toast } from "./format.js";
+import { knownTerms } from "./terms.js";
 
 const TYPING_MS = 250;
 const REFRESH_MS = 10_000;
-const TOKENS = /(\bqr?\s*\([^)]*\)?)|(\b\d[\w.]*)|(\b(?:eq|ne|lt|gt|le|ge|cmp)\b|\w+(?=\s*\()|[?:])|(\w+)/g;
+const TOKENS = /(\bqr?\s*\([^)]*\)?)|(\b\d[\w.]*)|(\b(?:eq|ne|lt|gt|le|ge|cmp|and|or|not)\b|\w+(?=\s*\()|[?:])|(\w+)/g;
 const TOKEN_CLASSES = ["quote", "number", "keyword", "term"];
 
 /** `text` in colours, with each diagnostic's stretch underlined. */
@@ -94,7 +95,7 @@ export class Editor {
     $("edit").addEventListener("click", () => this.#toggle());
     $("revert").addEventListener("click", () => this.#load(this.#pool.policy));
     $("copy").addEventListener("click", () => this.#copy());
-    for (const input of [this.#draft, $("trial-uid"), $("trial-args")]) input.addEventListener("input", () => this.#edited());
+    for (const input of [this.#draft, $("trial-user"), $("trial-args")]) input.addEventListener("input", () => this.#edited());
     for (const type of ["keyup", "click", "focus"]) this.#draft.addEventListener(type, () => this.#helpWithTerm());
   }
 
@@ -116,9 +117,8 @@ export class Editor {
     if (!opening) return;
     this.#draft.focus();
     this.#preview();
-    if (this.#terms.size) return;
-    const { terms } = await api("ui/terms");
-    this.#terms = new Map(terms.map(([name, unit, meaning]) => [name, `${meaning.replaceAll("`", "")} (${unit})`]));
+    const help = ([name, { unit, meaning }]) => [name, unit ? `${meaning} (${unit})` : meaning];
+    this.#terms = new Map([...(await knownTerms())].map(help));
     this.#helpWithTerm();
   }
 
@@ -155,9 +155,9 @@ export class Editor {
   async #preview() {
     if ($("editor").hidden) return;
     const edition = ++this.#edition;
-    const [policy, uid] = [this.#draft.value, $("trial-uid").value.trim()];
+    const [policy, user] = [this.#draft.value, $("trial-user").value.trim()];
     const args = $("trial-args").value.split(/\s+/).filter(Boolean);
-    const query = { alias: this.#pool.name, policy, uid: /^-?\d+$/.test(uid) ? Number(uid) : uid || null, args };
+    const query = { alias: this.#pool.name, policy, user: user || null, args };
     const result = await api("ui/preview", query).catch((fault) => ({ fault }));
     if (edition !== this.#edition) return;
     const { fault } = result;

@@ -2,13 +2,22 @@
 
 import { api, el } from "./ballast.js";
 import { loadChart } from "./charts.js";
-import { $, STATES, badge, count, duration, number, plural, setChildren, setText, shorten, whyOut } from "./format.js";
+import { $, STATES, badge, bytes, count, duration, number, percent, plural, setChildren, setText, shorten, tone, whyOut } from "./format.js";
+import { partsInBrief, partsLegend } from "./parts.js";
 
 export const PAGE = 50;
 const HISTORY_MS = 30_000;
-const GROUPS = ["all", "eligible", "last resort", "ruled out", "drained", "down"];
-const LARGEST_FIRST = new Set(["load", "sessions", "picks", "age"]);
-const SORT_FIELDS = { rank: "place", host: "alphabetical" };
+const GROUPS = ["all", "eligible", "degraded", "last resort", "ruled out", "drained", "down"];
+const LARGEST_FIRST = new Set(["cpu", "memory", "sessions", "picks", "age"]);
+const SORT_FIELDS = { rank: "place", host: "alphabetical", state: "attention", memory: "memoryShare" };
+
+/** A share, over the size that it is a share of. */
+const figure = () => el("span", { class: "num figure" }, el("b"), el("small", { class: "muted" }));
+
+function showFigure(node, share, size) {
+  setText(node.firstChild, percent(share));
+  setText(node.lastChild, size ? `of ${size}` : "");
+}
 
 class Row {
   #loads;
@@ -23,16 +32,18 @@ class Row {
         "th",
         { scope: "row", class: "host" },
         (this.name = el("button", { class: "link", onclick: () => open(this.host) })),
-        (this.badge = el("span")),
+        (this.next = el("span", { class: "badge good" }, "next")),
         (this.reason = el("bdi", { class: "reason muted" })),
       ),
-      (this.value = cell("value num")),
-      cell("load", el("div", { class: "beside" }, (this.chart = el("span")), (this.load = el("span", { class: "num" })))),
-      cell("sessions num", (this.sessions = el("span")), (this.pending = el("small", { class: "muted" }))),
-      (this.picks = cell(
-        "picks",
-        el("div", { class: "beside" }, el("span", { class: "bar" }, (this.bar = el("span"))), (this.share = el("span", { class: "num" }))),
+      (this.state = cell("state")),
+      cell("value", el("div", { class: "beside" }, (this.value = el("span", { class: "num" })), (this.parts = el("span")))),
+      (this.cpuCell = cell("cpu", el("div", { class: "beside" }, (this.chart = el("span")), (this.cpu = figure())))),
+      (this.memoryCell = cell(
+        "memory",
+        el("div", { class: "beside" }, el("span", { class: "bar" }, (this.bar = el("span"))), (this.memory = figure())),
       )),
+      cell("sessions num", (this.sessions = el("span")), (this.pending = el("small", { class: "muted" }))),
+      (this.picks = cell("picks num")),
       (this.age = cell("age num muted")),
       cell("action num", (this.action = el("button", { class: "small", onclick: () => toggleDrain(this.host) }))),
     );
@@ -40,17 +51,22 @@ class Row {
 
   show(host, pool) {
     this.host = host;
-    const isNext = host.host === pool.next;
-    this.node.className = host.state === "up" ? "" : "is-out";
+    this.node.className = host.state === "stale" ? "is-out is-old" : ["up", "degraded"].includes(host.state) ? "" : "is-out";
     this.node.dataset.host = this.name.title = host.host;
     setText(this.rank, host.rank ? count(host.rank) : "");
     setText(this.name, shorten(host.host, pool.domain));
-    const badges = [host.state !== "up" && badge(host.state), isNext && el("span", { class: "badge good" }, "next")];
-    setChildren(this.badge, badges.filter(Boolean));
+    this.next.hidden = host.host !== pool.next;
+    setChildren(this.state, [badge(host.condition)]);
     setText(this.reason, whyOut(host));
     setText(this.value, number(host.value));
     this.value.title = host.value ?? "";
-    setText(this.load, host.load == null ? "–" : host.load.toFixed(host.load < 10 ? 2 : 1));
+    setChildren(this.parts, partsInBrief(host, pool));
+    showFigure(this.cpu, host.cpu, host.cpus && plural(host.cpus, "CPU"));
+    this.cpuCell.className = `cpu ${tone("cpu", host.cpu)}`;
+    this.cpuCell.title = `Load ${number(host.load)}`;
+    showFigure(this.memory, host.memoryShare, host.size && bytes(host.size));
+    this.memoryCell.className = `memory ${tone("memory", host.memoryShare)}`;
+    this.bar.style.width = `${100 * Math.min(host.memoryShare ?? 0, 1)}%`;
     setText(this.sessions, count(host.sessions));
     setText(this.pending, host.pending ? `+${count(host.pending)}` : "");
     this.pending.title = "Picks that its reports do not show yet";
@@ -63,9 +79,8 @@ class Row {
   }
 
   #showShare(picks, pool) {
-    const percent = (100 * picks) / pool.picks;
-    setText(this.share, !pool.picks ? "–" : percent > 0 && percent < 0.05 ? "<0.1%" : `${percent.toFixed(1)}%`);
-    this.bar.style.width = `${(100 * picks) / (pool.mostPicks || 1)}%`;
+    const share = (100 * picks) / pool.picks;
+    setText(this.picks, !pool.picks ? "–" : share > 0 && share < 0.05 ? "<0.1%" : `${share.toFixed(1)}%`);
     this.picks.title = `${plural(picks, "pick")} in the last hour`;
   }
 
@@ -81,7 +96,7 @@ export class HostTable {
   #histories = new Map();
   #fetching = false;
   #pointedAt = false;
-  #sort = { key: "rank", direction: 1 };
+  #sort = { key: "state", direction: 1 };
   #group = "all";
   #page = 0;
   #pool;
@@ -107,6 +122,7 @@ export class HostTable {
   show(pool) {
     const sameAlias = pool.name === this.#pool?.name;
     this.#pool = pool;
+    setChildren($("parts-legend"), partsLegend(pool));
     if (!sameAlias) return this.#choose(() => (this.#group = "all"));
     // Rows that moved under the pointer or the keyboard would have the wrong host drained.
     const inUse = this.#pointedAt || this.#body.querySelector(":focus-visible") || document.querySelector("dialog[open]");
@@ -131,7 +147,7 @@ export class HostTable {
 
   #matching() {
     const words = $("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
-    const matches = (host) => words.every((word) => `${host.host} ${host.reason}`.toLowerCase().includes(word));
+    const matches = (host) => words.every((word) => `${host.host} ${host.condition.label} ${host.reason}`.toLowerCase().includes(word));
     const field = SORT_FIELDS[this.#sort.key] ?? this.#sort.key;
     const order = (a, b) => (a[field] == null) - (b[field] == null) || this.#sort.direction * (a[field] - b[field]);
     const inGroup = (host) => this.#group === "all" || STATES[host.state].group === this.#group;

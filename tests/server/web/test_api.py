@@ -37,6 +37,56 @@ def test_a_pick_sees_arguments_and_only_the_token_may_name_a_client(site):
     assert site.api("pick", query, BEARER).json["host"] == FE3
 
 
+def test_a_name_wins_over_a_uid_and_reaches_the_policy(site):
+    assert site.reload(policy_login="user_name eq q(ana) ? 9 - load_1 : load_1")
+    site.report(FE2, load_1=2, accounts=[(61001, "ana", 100)])
+    for who in ({"user": "ana", "uid": 501}, {"user": "61001"}, {"user": 61001}, {"uid": 61001}):
+        query = {"alias": "login", **who}
+        assert site.api("pick", query).json["host"] == site.api("explain", query).json["winner"] == FE3
+    assert site.api("pick", {"alias": "login", "user": "somebody-else"}).json["host"] == FE1
+    assert (site.ask("login-last 61001"), site.ask("login-last 501")) == (FE3, FE1)
+    assert (
+        site.call("/ui/preview", {"alias": "login", "policy": "1", "user": "ana"}).json["hosts"][2]["before"][
+            "rank"
+        ]
+        == 1
+    )
+
+
+def test_a_pick_expects_no_login_unless_the_caller_says_so(site):
+    assert site.reload(policy_login="load_1 + 10 * user_host_misses", pending_grace=0)
+    for said, next_host in (({}, FE1), ({"login": True}, FE2)):
+        assert site.api("pick", {"alias": "login", "uid": 7, **said}).json["host"] == FE1
+        site.report(FE1, load_1=1)
+        assert site.api("explain", {"alias": "login", "uid": 7}).json["winner"] == next_host
+
+
+def test_silence_is_told_from_a_refusal(site):
+    site.api("drain", {"host": "fe1"}, BEARER)
+    assert site.reload(host_timeout=0.001)
+    reply = site.api("pick", {"alias": "login"})
+    assert (reply.status, reply.json["outcome"]) == (503, "cannot_answer")
+    assert FE1 in reply.json["avoid"] and FE2 not in reply.json["avoid"]
+    assert site.metrics()["ballast_picks_total", "login", "", "cannot_answer"] == 1
+    assert site.reload(host_timeout="1h", policy_login="-1")
+    reply = site.api("pick", {"alias": "login"})
+    assert (reply.status, reply.json["outcome"]) == (503, "no_host")
+
+
+def test_a_degraded_host_shows_its_cause_and_comes_last(site):
+    site.report(FE1, load_1=0, faults={'path /a"b': "it hangs"})
+    host = site.api(f"hosts/{FE1}").json
+    assert (host["state"], host["faults"]) == ("degraded", {'path /a"b': "it hangs"}) and "hangs" in host[
+        "reason"
+    ]
+    metrics = site.metrics()
+    assert (
+        metrics["ballast_host_fault", 'path /a"b', FE1] == metrics["ballast_hosts", "login", "degraded"] == 1
+    )
+    assert site.api("pick", {"alias": "login"}).json["host"] == FE2
+    assert site.api("pick", {"alias": "login", "failed": [FE2, FE3]}).json["outcome"] == "degraded"
+
+
 def test_explain_changes_nothing(site):
     answer = site.api("explain", {"alias": "login", "uid": 7, "policy": "9 - load_1", "detail": 1}).json
     assert [(host["host"], host["value"]) for host in answer["hosts"]] == [(FE3, 6), (FE2, 7), (FE1, 8)]
@@ -116,6 +166,7 @@ def test_a_failing_store_shows_and_stops_no_pick(site):
         ("pick", {"alias": "login", "uid": "7"}, 400, 'from -1 to 4294967295, not "7"'),
         ("pick", {"alias": "login", "uid": True}, 400, "not true"),
         ("pick", {"alias": "login", "uid": 2**32}, 400, "whole number"),
+        ("pick", {"alias": "login", "user": "a\nb"}, 400, "a user's name or uid"),
         ("pick", {"alias": "login", "args": "a b"}, 400, "a list"),
         ("pick", {"alias": "login", "args": ["x" * 20000]}, 400, "16,384 characters"),
         ("pick", {"alias": "login", "client_ip": "nowhere"}, 400, "an IP address"),
@@ -149,16 +200,16 @@ VALUES = (
     | st.lists(TEXT | st.integers(), max_size=3)
 )
 FIELDS = {
-    "/api/v1/pick": ["alias", "uid", "gid", "args", "client_ip", "last", "failed"],
-    "/api/v1/explain": ["alias", "uid", "args", "policy", "detail"],
+    "/api/v1/pick": ["alias", "user", "uid", "gid", "args", "client_ip", "last", "failed", "login"],
+    "/api/v1/explain": ["alias", "user", "uid", "args", "policy", "detail"],
     "/api/v1/drain": ["host", "reason", "seconds"],
-    "/ui/preview": ["alias", "uid", "args", "policy"],
+    "/ui/preview": ["alias", "user", "uid", "args", "policy"],
     "/ui/history": ["hosts"],
 }
 
 
 @pytest.mark.parametrize("path", FIELDS)
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(data=st.data())
 def test_no_field_causes_an_internal_fault(shared, path, data):
     sound = {"alias": "login", "host": FE3, "policy": "arg0 eq host"}

@@ -28,19 +28,70 @@ def test_hosts_are_shown_live(site, open_page):
     for _ in range(3):
         site.ask("login 1000")
     page = open_page(site.url)
-    expect(names(page)).to_have_text(["fe1", "fe2", "fe3"])
+    expect(names(page)).to_have_text(["fe3", "fe1", "fe2"])
     expect(row(page, "fe3").locator(".host")).to_contain_text("/home hangs")
     expect(row(page, "fe3").locator(".sessions")).to_have_text("2")
     expect(row(page, "fe2").get_by_role("img")).to_have_accessible_name("Load peaked at 2 in the last hour")
     expect(page.locator("#stat-up")).to_have_text("2 of 3")
 
-    site.report("fe1.example.org", load_1=7.5)
+    site.report("fe1.example.org", load_1=7.5, cpus=6)
     site.ask("login 1000")
-    expect(page.locator("#host-rows .picks")).to_have_text(["25.0%", "75.0%", "0.0%"])
-    expect(page.locator("#host-rows .value")).to_have_text(["2", "7.5", "3"])
+    expect(page.locator("#host-rows .picks")).to_have_text(["0.0%", "75.0%", "25.0%"])
+    expect(page.locator("#host-rows .value")).to_have_text(["3", "7.5", "2"])
     expect(page.locator("#stat-next")).to_have_text("fe2")
     site.report("fe1.example.org", load_1=2)
     expect(page.locator("#stat-why")).to_have_text("value 2, tied with 1 other")
+
+
+def test_shares_trouble_and_the_parts_of_each_value(site, open_page):
+    named = {"term_busy": "load_1 / cpus", "term_full": "ram_used_bytes / ram_total_bytes"}
+    assert site.reload(policy_login="busy + full", **named)
+    for name, load, cpus, used in (
+        ("fe1", 12.8, 64, 2),
+        ("fe2", 8, 4, 2),
+        ("fe3", 1, 4, 7),
+        ("fe4", 0, 4, 0),
+    ):
+        faults = {"path /home": "it hangs"} if name == "fe4" else {}
+        site.report(
+            f"{name}.example.org", load_1=load, cpus=cpus, mem=used << 30, ram_total=8 << 20, faults=faults
+        )
+    page = open_page(site.url)
+    expect(names(page)).to_have_text(["fe4", "fe2", "fe3", "fe1"])
+    expect(page.locator("#host-rows .state")).to_have_text(["degraded", "overloaded", "memory low", "up"])
+    expect(page.locator("#host-rows .cpu b")).to_have_text(["0%", "200%", "25%", "20%"])
+    expect(row(page, "fe2").locator(".cpu b")).to_have_css("color", "rgb(185, 37, 44)")
+    expect(row(page, "fe3").locator(".memory")).to_have_text("88%of 8 GiB")
+    expect(row(page, "fe4")).to_contain_text("path /home: it hangs")
+    expect(row(page, "fe1").locator(".parts")).to_have_accessible_name("busy 0.2 + full 0.25")
+    row(page, "fe1").locator(".link").click()
+    expect(page.locator("#host-dialog")).to_contain_text("8,388,608 kB (8 GiB)")
+
+
+def test_users_picks_and_events_are_shown_only_while_unlocked(site, open_page):
+    site.report(
+        "fe1.example.org", load_1=1, sessions=[session(1, 61001, cpu=250)], accounts=[(61001, "ana", 9)]
+    )
+    site.api("pick", {"alias": "login", "user": "ana"})
+    site.api("drain", {"host": "fe3", "reason": MARKUP}, BEARER)
+    page = open_page(site.url)
+    page.get_by_role("button", name="week").click()
+    expect(page.locator("#history")).to_contain_text("Picks in an hour")
+    expect(page.locator("#picks")).to_contain_text("Picks name users")
+    page.get_by_label("Find a user").fill("ana")
+    page.keyboard.press("Enter")
+    page.locator("#token").fill(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("#user-dialog .people tbody tr > *")).to_have_text(["fe1", "1", "0", "2.50", "0 B"])
+    expect(page.locator("#user-dialog .log")).to_contain_text("Best then: fe1 1 · fe2 2 · fe3 3")
+    page.keyboard.press("Escape")
+    expect(page.locator("#picks li")).to_contain_text("ana → fe1")
+    expect(page.locator("#events")).to_contain_text(MARKUP)
+    row(page, "fe1").locator(".link").click()
+    expect(page.locator("#host-dialog .people tbody th")).to_have_text("ana")
+    page.keyboard.press("Escape")
+    page.get_by_role("button", name="Lock", exact=True).click()
+    expect(page.locator("body")).not_to_contain_text(re.compile(r"\bana\b|ana →|ana1"))
 
 
 def test_aliases_and_every_reason_for_being_out(site, open_page):
@@ -50,7 +101,7 @@ def test_aliases_and_every_reason_for_being_out(site, open_page):
     expect(page.locator("#notices")).to_contain_text("pools of 1 host")
     page.get_by_role("link", name="odd").click()
     expect(row(page, "fe1")).to_contain_text("its value is negative")
-    expect(row(page, "fe2")).to_contain_text(re.compile("last resort.*zero"))
+    expect(row(page, "fe2")).to_contain_text(re.compile("zero.*last resort"))
     page.get_by_role("link", name="empty").click()
     expect(page.locator("#no-hosts")).to_contain_text("data_alias empty")
     page.go_back()
@@ -66,7 +117,7 @@ def test_drain_and_undrain_by_keyboard_alone(site, open_page):
     keys = page.keyboard
     expect(names(page)).to_have_count(3)
     keys.press("/")
-    for _ in range(9):  # seven headings, then the first host's name and its button
+    for _ in range(11):  # nine headings, then the first host's name and its button
         keys.press("Tab")
     keys.press("ArrowDown")
     expect(page.get_by_role("button", name="Drain fe2.example.org")).to_be_focused()
@@ -176,15 +227,18 @@ def with_a_long_server_name(route):
     route.fulfill(json=snapshot)
 
 
-@pytest.mark.parametrize("width", [320, 900])
+@pytest.mark.parametrize("width", [320, 900, 1120])
 def test_nothing_overflows_or_overlaps_on_a_small_screen(site, open_page, width):
+    site.api("pick", {"alias": "login", "user": "w" * 200})
     site.report("a-very-long-name-" * 5 + "x.example.net", load_1=123456, out="unbroken" * 30)
-    page = open_page(site.url, **PHONE | {"viewport": {"width": width, "height": 800}})
+    page = open_page(f"{site.url}#token={TOKEN}", **PHONE | {"viewport": {"width": width, "height": 800}})
     page.route("**/ui/snapshot*", with_a_long_server_name)
     expect(page.locator("#server")).to_contain_text("wwww")
     page.evaluate(WIDE_FONT)
     page.get_by_role("button", name="Try a change").tap()
     expect(page.locator("#ranking-rows tr")).to_have_count(3)
+    expect(page.locator("#picks")).to_contain_text("wwww")
+    expect(page.locator("#history .plot")).to_have_count(4)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     boxes = [cell.bounding_box() for cell in row(page, "a-very").locator("> :visible").all()]
     assert len(boxes) >= 7
@@ -209,14 +263,14 @@ def test_the_theme_follows_the_system_until_it_is_switched(site, open_page):
 def test_a_thousand_hosts_are_paged_sorted_and_filtered(tmp_path, open_page):
     with WebSite(tmp_path, host_timeout="1h") as site:
         for number in range(1000):
-            site.report(f"node{number}", load_1=number, out="fan" if number == 500 else "")
+            site.report(f"node{number}", load_1=number, cpus=2000, out="fan" if number == 500 else "")
         page = open_page(site.url)
         expect(page.locator("#page-range")).to_contain_text("50 of 1,000")
         expect(page.locator("#host-rows .chart")).to_have_count(50)
-        assert page.evaluate("document.querySelectorAll('*').length") < 3000
+        assert page.evaluate("document.querySelectorAll('*').length") < 3500
         page.get_by_role("button", name="Next", exact=True).click()
-        expect(names(page).first).to_have_text("node50")
-        page.get_by_role("button", name="Load, last hour").click()
+        expect(names(page).first).to_have_text("node49")  # node500 needs attention, and is on the first page
+        page.get_by_role("button", name="CPU, last hour").click()
         expect(names(page).first).to_have_text("node999")
         page.get_by_label("Filter hosts").fill("NODE77")
         expect(names(page)).to_have_count(11)

@@ -1,14 +1,13 @@
 import asyncio
 import gzip
-import time
 
 from aiohttp.test_utils import make_mocked_request
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ballast.balancer.model import Answer, Host, Request
-from ballast.server.web.pacing import SharedAnswers, gather_slowly
 from ballast.server.web.records import LoadHistory, Records
+from ballast.server.web.sharing import SharedAnswers
 
 
 @given(st.lists(st.tuples(st.integers(-4000, 9000), st.integers(0, 99)), max_size=40), st.integers(0, 9000))
@@ -25,7 +24,7 @@ def test_load_history_is_the_peak_of_each_of_the_last_60_minutes(steps, silence)
 
 def test_picks_leave_the_last_hour_but_not_the_totals():
     records = Records()
-    records.count_pick(Request("login"), Answer("fe1", "best"), 1e-5)
+    records.picked(Request("login"), Answer("fe1", "best"))
     picks = records.picks["login"]
     seen = []
     for _ in range(61):
@@ -38,26 +37,13 @@ def test_picks_leave_the_last_hour_but_not_the_totals():
 def test_nothing_is_kept_of_a_forgotten_host_or_alias():
     records = Records()
     records.note_load(Host("fe1", 0, numbers={"load_1": 1}))
-    records.count_pick(Request("login"), Answer("fe1", "best"), 0)
-    records.count_pick(Request("made-up"), Answer(None, "no_policy"), 0)
+    records.picked(Request("login"), Answer("fe1", "best"))
+    records.picked(Request("made-up"), Answer(None, "no_policy"))
     records.host_forgotten("fe1")
     assert {alias: dict(picks.by_host) for alias, picks in records.picks.items()} == {"login": {}}
     assert records.load_history("fe1", 0) == [None] * 60
     list(records.end_minute(set()))
     assert not records.picks
-
-
-async def test_long_work_lets_others_run():
-    order = []
-
-    def work():
-        for _ in range(3):
-            time.sleep(0.002)
-            yield order.append("slice")
-
-    asyncio.get_running_loop().call_soon(order.append, "pick")
-    await gather_slowly(work())
-    assert order == ["slice", "pick", "slice", "slice"]
 
 
 class Maker:

@@ -1,52 +1,32 @@
-"""Keeps work that grows with the number of hosts out of the way of picks."""
+"""Answers about every host are made once, in turn, and shared among all who ask."""
 
 from __future__ import annotations
 
 import asyncio
 import gzip
-import io
 import os
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
 from aiohttp import web
 
 from ballast.balancer.model import Drain, Observer
-from ballast.server.pacing import SLICE_SECONDS
+from ballast.server.pacing import in_thread
 
 T = TypeVar("T")
 
 BATCH = 50  # hosts between two looks at the clock
-REST_SECONDS = 0.001  # a pick takes several turns of the loop, so one turn is not enough
 FEW_HOSTS = 200  # an answer about fewer is quicker to make than to explain why it is old
 SHARE_SECONDS_PER_HOST = 0.0005  # about a hundred times what a host costs to describe
 LONGEST_SHARE = 15.0
 WORTH_COMPRESSING = 32 << 10
 
 
-def batches(items: Sequence[T], size: int = BATCH) -> Iterator[Sequence[T]]:
-    return (items[start : start + size] for start in range(0, len(items), size))
-
-
-async def gather_slowly(pieces: Iterable[T]) -> list[T]:
-    """Draws on a generator, and lets the loop serve others in between."""
-    gathered = []
-    deadline = time.monotonic() + SLICE_SECONDS
-    for piece in pieces:
-        gathered.append(piece)
-        if time.monotonic() > deadline:
-            await asyncio.sleep(REST_SECONDS)
-            deadline = time.monotonic() + SLICE_SECONDS
-    return gathered
-
-
-async def join_slowly(pieces: Iterable[str]) -> bytes:
-    """Copies each piece as it comes, since joining megabytes at the end would be a stall of its own."""
-    body = io.BytesIO()
-    await gather_slowly(body.write(piece.encode()) for piece in pieces)
-    return body.getvalue()
+def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + BATCH] for start in range(0, len(items), BATCH))
 
 
 @dataclass
@@ -86,9 +66,7 @@ class SharedAnswers(Observer):
         if len(answer.body) < WORTH_COMPRESSING or not _wants_gzip(request):
             return web.Response(body=answer.body, headers=headers)
         if answer.compressed is None:  # zlib lets go of the interpreter while it works
-            answer.compressed = asyncio.get_running_loop().run_in_executor(
-                None, gzip.compress, answer.body, 1
-            )
+            answer.compressed = in_thread(partial(gzip.compress, answer.body, 1))
         body = await asyncio.shield(answer.compressed)
         return web.Response(body=body, headers=headers | {"Content-Encoding": "gzip"})
 
