@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ballast.common.errors import BallastError, Place
+from ballast.server.store.files import error_code, remove_side_files
 
 APPLICATION_ID = int.from_bytes(b"BlRc")
 SCHEMA_VERSION = 1
@@ -175,12 +176,6 @@ def _is_empty(database: sqlite3.Connection, path: str) -> bool:
     return False
 
 
-def remove_side_files(path: str) -> None:
-    for suffix in ("-wal", "-shm"):
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(os.path.realpath(path) + suffix)
-
-
 def insert(database: sqlite3.Connection, rows: Sequence[Row]) -> None:
     """Takes up to a hundred rows of one kind. One statement gives up the interpreter's lock only once."""
     places = f"({','.join('?' * len(rows[0]))})"
@@ -191,4 +186,4 @@ def insert(database: sqlite3.Connection, rows: Sequence[Row]) -> None:
 
 
 def is_damage(error: BaseException) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return isinstance(error, sqlite3.Error) and error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

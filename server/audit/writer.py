@@ -19,6 +19,7 @@ from ballast.common.settings.audit import SUFFIX
 from ballast.server.audit import limits, schema
 from ballast.server.audit.limits import Limits
 from ballast.server.audit.schema import Event, Row
+from ballast.server.store.files import SIDE_FILES
 
 WRITE_SECONDS = 0.25  # leaves the write itself most of the second that a crash may cost
 RETRY_SECONDS = 1.0
@@ -28,6 +29,10 @@ ROWS_BETWEEN_PAUSES = 16  # making them holds the interpreter's lock, and so any
 DAMAGED = ".damaged"
 
 Entry = tuple[Any, ...]  # a function that makes a row, and its arguments
+
+
+class _NoRoom(Exception):
+    pass
 
 
 class Writer:
@@ -43,7 +48,7 @@ class Writer:
         self._batch: list[Entry] = []  # taken from the queue, and not yet on disk
         self._flushes: deque[Future[None]] = deque()
         self._database: sqlite3.Connection | None = None
-        self._inode = 0
+        self._opened: list[int] = []
         self._applied: Limits | None = None
         self._age_checked = 0.0
         self._damage: str | None = None
@@ -110,6 +115,9 @@ class Writer:
         self._busy_since = time.monotonic()
         try:
             return step()
+        except _NoRoom:  # the file stays open, so that old entries still go
+            self._fault = "the disk is full, or nearly"
+            return False
         except Exception as error:  # of any kind, or recording would end for good and in silence
             self._close()
             self._fault = self._describe(error)
@@ -174,23 +182,27 @@ class Writer:
         return False
 
     def _open(self) -> sqlite3.Connection:
-        """Begins a new file if the old one is damaged, or someone has removed it."""
+        """Begins a new file if the old one is damaged, or someone has removed it or its log."""
         if self._damage:
             self._set_aside(self._damage)
-        try:
-            found = os.stat(self.path)
-            inode, self.size = found.st_ino, found.st_size
-        except FileNotFoundError:
-            inode = 0
-        if inode != self._inode:
+        if self._database is not None and self._identity() != self._opened:
+            with contextlib.suppress(sqlite3.Error):  # the log may have lost its name, but it is still open
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self._close()
         if self._database is None:
-            if not inode:
+            if not os.path.exists(self.path):
                 self._require_space()
             self._database = schema.open_to_write(self.path)
-            self._inode, self._applied = os.stat(self.path).st_ino, None
+            self._opened, self._applied = self._identity(), None
             limits.size_log(self._database, self.limits)
+        self.size = os.path.getsize(self.path)
         return self._database
+
+    def _identity(self) -> list[int]:
+        try:
+            return [os.stat(os.path.realpath(self.path) + end).st_ino for end in ("", *SIDE_FILES)]
+        except FileNotFoundError:
+            return []
 
     def _set_aside(self, cause: str) -> None:
         self._close()
@@ -208,7 +220,7 @@ class Writer:
 
     def _require_space(self) -> None:
         if limits.is_nearly_full(os.statvfs(os.path.dirname(os.path.abspath(self.path)))):
-            raise BallastError("the disk is full, or nearly")
+            raise _NoRoom
 
     def _close(self) -> None:
         database, self._database = self._database, None

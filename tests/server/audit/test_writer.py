@@ -130,11 +130,16 @@ def test_an_entry_that_cannot_be_stored_does_not_block_later_ones(start, path):
     assert wait_for(lambda: rows(path, "picks"))
 
 
-def test_a_removed_file_is_made_again(start, path):
-    (record := start()).flush().result(60)
-    os.unlink(path)
+@pytest.mark.parametrize(("end", "kept"), [("", 0), ("-wal", 3), ("-shm", 3)])
+def test_a_removed_file_is_made_again(start, path, end, kept):
+    add_picks(record := start(), 3)
+    record.flush().result(60)
+    os.unlink(path + end)
+    wait_for(lambda: os.path.exists(path + end))
     add_picks(record, 1)
-    assert wait_for(lambda: rows(path, "picks"))
+    wait_for(lambda: record.fault is None)
+    record.flush().result(60)
+    assert len(rows(path, "picks")) == kept + 1
 
 
 @pytest.mark.parametrize(
