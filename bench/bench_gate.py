@@ -27,7 +27,7 @@ def hold_logins(pool):
     wait_for(lambda: desk.listens(FORWARDED_PORT))
     options = "-N -o HostKeyAlias=login -o UpdateHostKeys=no -o KexAlgorithms=curve25519-sha256"
     login = f"ssh -f {options} -p {FORWARDED_PORT} bo@{desk.address}"  # -f returns once it has logged in
-    script = f"seq {OPEN_LOGINS} | xargs -P {AT_ONCE} -I. sh -c 'exec $0' '{login}'"
+    script = f"seq {OPEN_LOGINS} | xargs -P {AT_ONCE} -n 1 sh -c '{login}'"
     assert desk.spawn(f'sh -c "{script}"', stdin=subprocess.DEVNULL).wait() == 0, desk.log()
 
 

@@ -133,7 +133,7 @@ class Failover:
             return newest.started
         if newest.stage != ACCEPTED:
             # An attempt that no sshd has seen costs nobody anything, so a dead rack is passed ever faster.
-            unseen = sum(attempt.stage != ACCEPTED for attempt in self._open)
+            unseen = sum(attempt.stage != ACCEPTED for attempt in self._attempts)
             return newest.started + self._connect_timeout / unseen
         if self._finder.query.last and self._finder.offered and len(self._attempts) == 1:
             # The user asked for this very host, and it is alive.
@@ -142,16 +142,16 @@ class Failover:
 
     def _next_host(self) -> str | None:
         tried, finder = self._tried, self._finder
+        if self._attempts[-1] in self._open:
+            self._tell_of(self._attempts[-1], "; still waiting")
         try:
             if len(tried) >= MAX_ATTEMPTS:
                 raise NoHostError(finder.query.alias, f"gave up after {len(tried)} failed")
             spare_is_due = len(tried) >= SPARES_AFTER and tried[-1] in finder.offered
-            host = (spare_is_due and finder.choose_spare(tried)) or finder.choose(tried)
+            return (spare_is_due and finder.choose_spare(tried)) or finder.choose(tried)
         except NoHostError as error:
-            self._no_more, host = error, None
-        if self._attempts[-1] in self._open:
-            self._tell_of(self._attempts[-1], "; still waiting")
-        return host
+            self._no_more = error
+            return None
 
     def _give_up(self) -> NoHostError:
         self._finder.undo(self._tried)

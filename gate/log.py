@@ -6,17 +6,16 @@ import contextlib
 import os
 import select
 
+from ballast.common.errors import for_journal
 from ballast.common.names import printable
 
-ERROR, WARNING, INFO = 3, 4, 6  # syslog's priorities
+ERROR, WARNING, INFO = "error", "warning", "info"
 MAX_LINE = 1000
-_WORDS = {ERROR: "error: ", WARNING: "warning: ", INFO: ""}
 
 
-def log(priority: int, text: str) -> None:
+def log(severity: str, text: str) -> None:
     """One write for each line, since every login's process shares the stream. A stuck reader loses lines."""
-    # journald takes the priority from a prefix.
-    prefix = f"<{priority}>" if "JOURNAL_STREAM" in os.environ and not os.isatty(2) else ""
+    line = printable(text if severity == INFO else f"{severity}: {text}", MAX_LINE)
     with contextlib.suppress(OSError):
         if select.select([], [2], [], 0)[1]:
-            os.write(2, f"{prefix}{_WORDS[priority]}{printable(text, MAX_LINE)}\n".encode())
+            os.write(2, f"{for_journal(line, severity)}\n".encode())

@@ -266,7 +266,9 @@ class Compiler:
         if scope is Scope.SESSION:
             present = self.table.session_presence(SESSION_TERMS.index(node.name))
             return (
-                _raised(_constant(1.0), Level.SESSION) if present is None else _session_column(node.name, present)
+                _raised(_constant(1.0), Level.SESSION)
+                if present is None
+                else _session_column(node.name, present)
             )
         if scope is Scope.HOST:
             return _column(self.table.presence_of(node.name))
@@ -354,4 +356,6 @@ def _column(values: array[float]) -> Instruction:
 
 
 def _session_column(name: str, values: array[float]) -> Instruction:
-    return Instruction(Op.USER_COLUMN if name.startswith("user_") else Op.COLUMN, Level.SESSION, False, values)
+    return Instruction(
+        Op.USER_COLUMN if name.startswith("user_") else Op.COLUMN, Level.SESSION, False, values
+    )

@@ -1,5 +1,6 @@
 """Ballast on a Network: two servers, three login hosts with agents, and ssh set up as docs/ssh.md says."""
 
+import json
 import os
 import re
 import subprocess
@@ -36,7 +37,7 @@ class Pool(Network):
     interval = 0.25
 
     def open(self, policy, servers=1, settings=""):
-        """`policy` may use `rank`, which a hook sets to 1 on n1, 2 on n2 and 3 on n3."""
+        """`policy` may use `rank`, which a hook reads from /run/terms: 1 on n1, 2 on n2 and 3 on n3."""
         self.settings = SETTINGS + settings
         if servers == 1:
             self.settings += "\ndata_host ballast1\n"
@@ -47,7 +48,8 @@ class Pool(Network):
         for server in self.servers:
             self.start_server(server)
         for rank, host in enumerate(self.hosts.values(), 1):
-            own = f"load_hook echo rank {rank}\nsshd_port {host.address}:22\nrun_user sshd"
+            host.write("/run/terms", f"rank {rank}\n")
+            own = f"load_hook cat /run/terms\nhost_addresses {host.address}\nsshd_port {host.address}:22\nrun_user sshd"
             self._configure(host, own)
             self.start_agent(host)
         self.trust(*(f"login {host.host_key}" for host in self.hosts.values()))
@@ -63,6 +65,8 @@ class Pool(Network):
     def start_server(self, server):
         probe = r"""host ne arg0 ? -1 : \
             arg1 eq q(up) ? 0 : \
+            arg1 eq q(rank) ? (rank == arg2 ? 0 : -1) : \
+            arg1 eq q(missed) ? user_host_misses - 1 : \
             arg1 eq q(sessions) ? (sessions == arg2 ? 0 : -1) : \
             arg1 eq q(burnt) ? (sum(session_i_cpu) >= arg2 ? 0 : -1) : \
             arg1 eq q(users) ? (users == arg2 && user_cpu >= arg3 && user_time >= arg4 ? 0 : -1) : -1"""
@@ -105,6 +109,10 @@ class Pool(Network):
             f"nc -N {self.servers[server].address} 4411", stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
         return asking.communicate(line.encode() + b"\n", timeout=60)[0].decode().strip()
+
+    def states(self, server):
+        hosts = json.loads(server.run("ballastctl status --json").stdout)["hosts"]
+        return {host["host"]: host["state"] for host in hosts}
 
     def holds(self, host, condition, uid=0, server=0):
         return self.query(f"probe {uid} {host} {condition}", server) == host

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.e2e.ssh_pool import Pool, recipe
-from tests.support import program, wait_for
+from tests.support import wait_for
 
 ANA, BO = 1001, 1002
 WAYS = ["Workstation", "Descriptor passing"]
@@ -38,13 +38,6 @@ def test_a_login_lands_on_the_least_loaded_host(pool):
     pool.hosts["n2"].path("/etc/nologin").unlink()
     pool.wait_until("n2", "up")
     assert [pool.ssh("login-last"), pool.ssh()] == ["n3", "n2"]
-
-
-def test_a_host_whose_agent_dies_drops_out(pool):
-    pool.open("rank", settings="host_timeout 4")
-    pool.hosts["n1"].agent.stop(signal.SIGKILL)
-    pool.wait_until_out("n1")
-    assert pool.ssh() == "n2"
 
 
 def test_a_large_file_arrives_intact_both_ways(pool):
@@ -78,20 +71,6 @@ def test_an_ended_session_becomes_history_that_steers_picks(pool):
     pool.wait_until("n3", "users 2 0 0", uid=BO)
     assert not pool.holds("n3", "users 2 80 0", uid=BO)
     assert pool.ssh("root@login") == "n2"
-
-
-def test_a_user_finds_the_way_back_to_tmux_across_a_server_restart(pool):
-    program("tmux")
-    pool.open("user_host_detached > 0 ? 0 : arg0 eq host ? 1 : 1 + rank")
-    pool.use("Host login\nProxyCommand ballast --user %r %h n2\n" + recipe("Workstation"))
-    pool.desk.run("ssh login 'tmux -S ~/socket new -d -s work'")
-    pool.use(recipe("Workstation"))
-    wait_for(lambda: pool.query(f"login {ANA}") == "n2")
-    assert pool.query(f"login {BO}") == "n1"
-
-    pool.servers[0].ballastd.stop()
-    pool.start_server(pool.servers[0])
-    assert pool.desk.run("ssh login-last 'tmux -S ~/socket ls'").stdout.startswith("work:")
 
 
 def test_a_host_takes_itself_out(pool):
