@@ -2,44 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import pwd
 import time
 from collections.abc import Collection
+from typing import NamedTuple
 
 from ballast.agent.background import Background
-from ballast.common.report import MAX_SESSIONS, MAX_UID, MAX_USER_NAME
-
-Account = tuple[int, str, int]  # uid, name and gid
+from ballast.common.report import MAX_SESSIONS, MAX_USER_NAME
 
 LOOKUP_WAIT = 0.25
 ASK_AGAIN_AFTER = 600.0
 
 
+class Lookup(NamedTuple):
+    when: float = -math.inf  # on the steady clock, which every process of one boot shares
+    name: str = ""
+    gid: int = 0
+
+
 class Accounts:
-    def __init__(self) -> None:
-        self._known: dict[int, Account] = {}
-        self._asked: dict[int, float] = {}
+    def __init__(self, lookups: dict[int, Lookup]) -> None:
+        self._lookups = lookups
         self._directory: Background[None] = Background()
 
-    def of(self, uids: Collection[int]) -> list[Account]:
-        """Those that are known in time. A name stays known while the directory is down."""
-        now = time.monotonic()
+    def of(self, uids: Collection[int]) -> list[tuple[int, str, int]]:
+        """The uid, name and gid of those that are known in time. A name stays known while the directory is down."""
+        lookups, long_ago = self._lookups, time.monotonic() - ASK_AGAIN_AFTER
         if not self._directory.is_busy:
-            for uid in self._asked.keys() - uids:
-                del self._asked[uid]
-                self._known.pop(uid, None)
-            due = [uid for uid in uids if uid not in self._asked or now - self._asked[uid] > ASK_AGAIN_AFTER]
-            if due:
-                self._asked |= dict.fromkeys(due, now)
+            for uid in lookups.keys() - uids:
+                del lookups[uid]
+            if due := [uid for uid in uids if lookups.setdefault(uid, Lookup()).when < long_ago]:
                 self._directory.within(LOOKUP_WAIT, lambda: self._look_up(due))
-        return [self._known[uid] for uid in uids if uid in self._known][:MAX_SESSIONS]
+        return [(uid, each.name, each.gid) for uid, each in list(lookups.items()) if each.name][:MAX_SESSIONS]
 
     def _look_up(self, uids: list[int]) -> None:
         for uid in uids:
-            try:
+            _, name, gid = self._lookups[uid]
+            with contextlib.suppress(KeyError, OSError):
                 entry = pwd.getpwuid(uid)
-            except (KeyError, OSError):
-                continue
-            name = entry.pw_name
-            if 0 < len(name) <= MAX_USER_NAME and name.isprintable() and 0 <= entry.pw_gid <= MAX_UID:
-                self._known[uid] = uid, name, entry.pw_gid
+                if len(entry.pw_name) <= MAX_USER_NAME and entry.pw_name.isprintable() and entry.pw_gid >= 0:
+                    name, gid = entry.pw_name, entry.pw_gid
+            self._lookups[uid] = Lookup(time.monotonic(), name, gid)

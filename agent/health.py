@@ -10,6 +10,7 @@ import subprocess
 import sys
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
+from ballast.agent.hooks import child_environment
 from ballast.agent.options import Sampling
 from ballast.agent.sources.processes import ProcessTable, others_are_hidden
 from ballast.agent.sources.procfs import read
@@ -73,7 +74,9 @@ def is_shutting_down() -> bool:
         (["runlevel"], [b"0", b"6"]),
     ):
         with contextlib.suppress(OSError, IndexError, subprocess.TimeoutExpired):
-            answer = subprocess.run(command, capture_output=True, timeout=INIT_TIMEOUT, check=False).stdout
+            answer = subprocess.run(
+                command, capture_output=True, env=child_environment(), timeout=INIT_TIMEOUT, check=False
+            ).stdout
             if answer.split()[-1] in going_down:
                 return True
     return False

@@ -8,6 +8,7 @@ agent does.
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import pickle
 import select
@@ -21,7 +22,8 @@ from collections.abc import Callable
 from ballast.agent.health import is_shutting_down
 from ballast.agent.options import Sampling
 from ballast.agent.privileged import Findings, Key, ProcessScan, gather
-from ballast.agent.stuck import Stuck, note_stuck
+from ballast.agent.state import State
+from ballast.agent.stuck import note_stuck
 from ballast.common.errors import BallastError
 
 EXIT_WAIT = 2.0
@@ -30,17 +32,18 @@ PAUSE = 0.1
 
 
 class Helper:
-    def __init__(self, options: Sampling, key: Key, stuck: Stuck) -> None:
-        self._options, self._stuck, self._key = options, stuck, key.latest
+    def __init__(self, options: Sampling, key: Key, state: State) -> None:
+        self._options, self._stuck, self._key = options, state.stuck, key.latest
         self._channel, far_channel = socket.socketpair()
         self._farewell, far_farewell = socket.socketpair()
         self._busy = False
+        gc.freeze()  # or each collection would touch, and so copy, the pages that the two share
         self._pid = os.fork()
         if self._pid == 0:
             try:
                 self._channel.close()
                 self._farewell.close()
-                _serve(far_channel, far_farewell, options, key, stuck)
+                _serve(far_channel, far_farewell, options, key, state)
             except Exception:
                 sys.excepthook(*sys.exc_info())
             finally:
@@ -94,16 +97,16 @@ class Helper:
 
 
 def _serve(
-    channel: socket.socket, farewell: socket.socket, options: Sampling, key: Key, stuck: Stuck
+    channel: socket.socket, farewell: socket.socket, options: Sampling, key: Key, state: State
 ) -> None:
     # systemd and terminals signal both processes. Unlike SIG_IGN, a handler is not passed on to root_hook.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
     threading.Thread(target=_tell_if_shutting_down, args=(farewell,), daemon=True).start()
-    scan = ProcessScan(options)
+    scan = ProcessScan(options, state.known_io)
     with contextlib.suppress(ConnectionError):
         while channel.recv(1):
-            channel.sendall(pickle.dumps(gather(options, key, scan, stuck, channel.fileno())))
+            channel.sendall(pickle.dumps(gather(options, key, scan, state.stuck, channel.fileno())))
 
 
 def _tell_if_shutting_down(farewell: socket.socket) -> None:

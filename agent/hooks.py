@@ -40,6 +40,11 @@ def hook_program(command: str) -> str:
     return command if os.path.lexists(command) else command.split()[0]
 
 
+def child_environment() -> dict[str, str]:
+    """Without the variables by which a child could speak to systemd in the agent's name."""
+    return {name: value for name, value in os.environ.items() if name not in systemd.VARIABLES}
+
+
 def _start(command: str) -> subprocess.Popen[bytes]:
     try:
         if not os.path.lexists(command):
@@ -64,7 +69,7 @@ def _spawn(*argv: str) -> subprocess.Popen[bytes]:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        env={name: value for name, value in os.environ.items() if name not in systemd.VARIABLES},
+        env=child_environment(),
         start_new_session=True,  # so that one signal ends all that it started
     )
 

@@ -80,7 +80,7 @@ def _run(args: argparse.Namespace) -> int:
     key = Key(delivery.key_file if delivery else None)
     time.sleep(wait)
     kept = StateFile(options)
-    with contextlib.closing(Helper(options, key, kept.state.stuck)) as helper:
+    with contextlib.closing(Helper(options, key, kept.state)) as helper:
         become(identity)
         found = helper.gather()
     try:

@@ -6,6 +6,8 @@ import json
 import re
 from typing import Any
 
+import msgspec
+
 from ballast.common.errors import BallastError, Place
 from ballast.common.report import (
     CREDIT_FIELDS,
@@ -33,7 +35,7 @@ def format_report(report: Report) -> str:
     for name, columns in _ROWS.items():
         if fields[name] is not None:
             fields[name] = [dict(zip(columns, row, strict=True)) for row in fields[name]]
-    return json.dumps(fields, indent=2)
+    return msgspec.json.format(json.dumps(fields), indent=2)  # json's own indenting is five times slower
 
 
 def parse_reports(text: str, source: str) -> list[Report]:

@@ -61,9 +61,9 @@ class Key:
 class ProcessScan:
     """Scans on a thread, because reading /proc blocks on a process that is stuck in the kernel."""
 
-    def __init__(self, options: Sampling) -> None:
+    def __init__(self, options: Sampling, known_io: bytes = b"") -> None:
         self._options = options
-        self._scanner = Scanner(options.proc, options.sys, options.uid_min)
+        self._scanner = Scanner(options.proc, options.sys, options.uid_min, known_io)
         self._runner: Background[Scan] = Background()
 
     def run(self, cancel: int | None) -> Scan:

@@ -70,7 +70,7 @@ class Resident:
 
     def run(self, identity: Identity | None, shift: float) -> None:
         """The first report goes at once. `shift` spreads the later ones of agents that started together."""
-        helper = Helper(self._options, self._key, self._kept.state.stuck)
+        helper = Helper(self._options, self._key, self._kept.state)
         try:
             become(identity)
             signal.signal(signal.SIGHUP, self._hurry)

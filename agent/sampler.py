@@ -42,7 +42,7 @@ class Sampler:
         self._options = options
         self._state = state = state or State()
         self._naming = Naming(options, state)
-        self._accounts = Accounts()
+        self._accounts = Accounts(state.accounts)
         self.health = Health(options)
         self.checks = Checks(options, state.stuck)
 
@@ -114,7 +114,7 @@ class Sampler:
     def _add_users(self, report: Report, found: Findings) -> None:
         state = self._state
         if scan := found.scan:
-            state.sessions, state.detached = scan.sessions, scan.detached
+            state.sessions, state.detached, state.known_io = scan.sessions, scan.detached, scan.known_io
             report.usage, report.credits = state.accounting.take(scan)
             report.accounts = self._accounts.of(scan.users)
         if self._options.user_load:

@@ -10,6 +10,7 @@ import time
 import msgspec
 
 from ballast.agent.accounting import Accounting
+from ballast.agent.accounts import Lookup
 from ballast.agent.options import Sampling
 from ballast.agent.sources.procfs import names_in
 from ballast.agent.sources.system import boot_id, seconds_up
@@ -39,6 +40,8 @@ class State(msgspec.Struct, tag_field="v", tag=STATE_VERSION):
     numbers: dict[str, Number] = {}  # the host's own terms, as last read
     sessions: list[SessionRow] | None = None
     detached: list[DetachedRow] = []
+    known_io: bytes = b""
+    accounts: dict[int, Lookup] = {}
     stuck: Stuck = {}
     accounting: Accounting = msgspec.field(default_factory=Accounting)
 

@@ -78,7 +78,8 @@ class ProcessTree(Generic[P]):
         """`head` and its descendants."""
         members = [head]
         for member in members:
-            members += self._children.get(member.pid, ())
+            if member.pid in self._children:
+                members += self._children[member.pid]
         return members
 
     def divide(self, uid_min: int) -> Division[P]:

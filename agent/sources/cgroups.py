@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from ballast.agent.sources.procfs import TICKS_PER_SECOND, names_in, read_start
 
-_V2_CPU = re.compile(rb"(?m)^usage_usec (\d{1,20})$")
-_V1_CPU = re.compile(rb"\A(\d{1,20})$")
+_V2_CPU = re.compile(rb"\nusage_usec (\d{1,20})\b")
+_V1_CPU = re.compile(rb"\A\n(\d{1,20})$")
 # memory.current and usage_in_bytes would count the page cache, so that copying a file looked like using memory.
-_V2_MEMORY = re.compile(rb"(?m)^(?:anon|shmem) (\d{1,20})$")
-_V1_MEMORY = re.compile(rb"(?m)^total_(?:rss|shmem) (\d{1,20})$")
+_V2_MEMORY = re.compile(rb"\n(?:anon|shmem) (\d{1,20})\b")
+_V1_MEMORY = re.compile(rb"\ntotal_(?:rss|shmem) (\d{1,20})\b")
 _SLICE = re.compile(r"user-(\d{1,10})\.slice", re.ASCII)
 
 # For each figure, best first: the hierarchy, the file, what to add up in it, and its units to one of ours.
@@ -65,6 +65,6 @@ class Slices:
         for hierarchy, file, pattern, unit in sources:
             if uid in self._uids[hierarchy]:
                 folder = f"{self._root}/{hierarchy}/user.slice/user-{uid}.slice"
-                if figures := pattern.findall(read_start(f"{folder}/{file}")):
+                if figures := pattern.findall(b"\n" + read_start(f"{folder}/{file}")):
                     return folder, min(sum(map(int, figures)) // unit, 2**63)
         return None

@@ -7,6 +7,9 @@ from __future__ import annotations
 
 import os
 import re
+from zlib import crc32
+
+import msgspec
 
 from ballast.agent.sources.procfs import read, read_start
 from ballast.common.report import MAX_UID
@@ -27,7 +30,7 @@ class Process:
 
     __slots__ = (
         *("cpu", "flags", "mem", "name", "parent", "pid", "ram", "start", "stat", "zombie"),
-        *("file_pages", "forked_pages", "io"),  # from other files; kept for as long as stat does not change
+        *("file_pages", "forked_pages"),  # from other files; kept for as long as stat does not change
     )
 
     def __init__(self, pid: int, stat: bytes) -> None:
@@ -47,7 +50,6 @@ class Process:
         self.ram = int(fields[21])
         self.file_pages: int | None = None
         self.forked_pages: int | None = None
-        self.io: Io | None = None
 
     def _field(self, number: int) -> int:
         """One that is seldom needed, numbered as in proc(5)."""
@@ -103,11 +105,32 @@ class ProcessTable(ProcessTree[Process]):
     def is_job(self, service: Process) -> bool:
         return super().is_job(service) or bool(_JOB.search(read_start(f"{self.proc}/{service.pid}/cgroup")))
 
-    def io(self, process: Process) -> Io:
+
+class IoCounters:
+    """Reads io only for a process whose stat has changed. One that has not has used less than a jiffy since."""
+
+    def __init__(self, proc: str, known: bytes) -> None:
+        """`known` is what `pack` gave after the last scan, or nothing."""
+        self._proc = proc
+        self._read: dict[int, Io] = {}
+        try:
+            self._known = msgspec.msgpack.decode(known, type=dict[int, Io])
+        except msgspec.DecodeError:
+            self._known = {}
+
+    def of(self, process: Process) -> Io:
         """With ended children's. Zeros without permission."""
-        match = _IO.match(read_start(f"{self.proc}/{process.pid}/io"))
-        process.io = (int(match[1]), int(match[2]), int(match[3]), int(match[4])) if match else (0, 0, 0, 0)
-        return process.io
+        key = process.pid % (1 << 31) << 32 | crc32(process.stat)
+        if (io := self._known.get(key)) is None:
+            match = _IO.match(read_start(f"{self._proc}/{process.pid}/io"))
+            io = (int(match[1]), int(match[2]), int(match[3]), int(match[4])) if match else (0, 0, 0, 0)
+            if not match or max(io) >> 64:
+                return io
+        self._read[key] = io
+        return io
+
+    def pack(self) -> bytes:
+        return msgspec.msgpack.encode(self._read)
 
 
 def others_are_hidden(proc: str) -> bool:

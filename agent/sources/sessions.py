@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ballast.agent.sources import memory
 from ballast.agent.sources.cgroups import SliceCpu, Slices
-from ballast.agent.sources.processes import Io, Process, ProcessTable
+from ballast.agent.sources.processes import IoCounters, Process, ProcessTable
 from ballast.agent.sources.procfs import TICKS_PER_SECOND
 from ballast.agent.sources.system import seconds_up
 from ballast.common.report import PAGE_BYTES, SESSION_FIELDS
@@ -34,6 +34,7 @@ class Scan:
     users: dict[int, UserScan]
     detached: Rows = field(default_factory=list)
     slices: set[int] = field(default_factory=set)  # the uids that have one, present or not
+    known_io: bytes = b""  # for the next Scanner
 
     @property
     def sessions(self) -> Rows:
@@ -41,7 +42,8 @@ class Scan:
 
 
 class Scanner:
-    def __init__(self, proc: str, sys: str, uid_min: int) -> None:
+    def __init__(self, proc: str, sys: str, uid_min: int, known_io: bytes = b"") -> None:
+        self._known_io = known_io
         self._proc, self._cgroups, self._uid_min = proc, f"{sys}/fs/cgroup", uid_min
         self._table: ProcessTable | None = None
         self._sharing = memory.Sharing(proc)
@@ -55,15 +57,17 @@ class Scanner:
         for uid, family in found.sessions:
             sessions.setdefault(uid, []).append(family)
         self._sharing.budget = memory.MOST_MEASURED
+        io = IoCounters(self._proc, self._known_io)
         users = {
-            uid: self._measure(table, uid, families, found.work.get(uid, []), slices, uptime)
+            uid: self._measure(io, uid, families, found.work.get(uid, []), slices, uptime)
             for uid, families in sorted(sessions.items())
         }
-        return Scan(uptime, users, found.detached(), slices.uids())
+        self._known_io = io.pack()
+        return Scan(uptime, users, found.detached(), slices.uids(), self._known_io)
 
     def _measure(
         self,
-        table: ProcessTable,
+        io: IoCounters,
         uid: int,
         sessions: list[list[Process]],
         work: list[list[Process]],
@@ -77,11 +81,8 @@ class Scanner:
             if charged is not None and charged < max(large.values()) * memory.PAGE_SIZE / 2:
                 charged = None
             repeats = self._sharing.repeated(large, measure=charged is None)
-        for family in sessions:
-            user.sessions.append(_row(family, uid, uptime, list(map(table.io, family)), repeats))
-        for family in work:
-            ios = [process.io or table.io(process) for process in family]
-            user.work.append(_row(family, uid, uptime, ios, repeats))
+        user.sessions = [_row(family, uid, uptime, io, repeats) for family in sessions]
+        user.work = [_row(family, uid, uptime, io, repeats) for family in work]
         rows = user.sessions + user.work
         added_up = sum(row[RAM] for row in rows) * PAGE_BYTES
         user.memory = min(charged or added_up, LARGEST_FIGURE)
@@ -92,10 +93,10 @@ class Scanner:
 
 
 def _row(
-    family: list[Process], uid: int, uptime: float, ios: list[Io], repeats: Counter[Process]
+    family: list[Process], uid: int, uptime: float, io: IoCounters, repeats: Counter[Process]
 ) -> list[int]:
     head = family[0]
-    read_bytes, write_bytes, reads, writes = map(sum, zip(*ios, strict=True))
+    read_bytes, write_bytes, reads, writes = map(sum, zip(*map(io.of, family), strict=True))
     repeated = sum(repeats[member] for member in family) * memory.PAGE_SIZE if repeats else 0
     figures = [
         sum([member.cpu for member in family]),

@@ -40,6 +40,12 @@ def test_a_session_sums_its_processes_and_their_ended_children(tree):
     assert report["detached"] == []
 
 
+def test_io_is_read_again_when_its_process_has_run(tree):
+    for cpu, read, reported in ((1, 10, 10), (1, 15, 10), (2, 20, 20)):
+        tree.process(6, 1, ANA, "sshd", "sshd: ana", cpu=(cpu, 0, 0, 0), io=(read, 0, 1, 0))
+        assert tree.agent().sample().sessions[0][6] == reported
+
+
 def test_only_a_users_own_connection_is_a_session(tree):
     tree.process(2, 1, 0, "sshd", "sshd: /usr/sbin/sshd -D [listener] 0 of 10-100 startups")
     tree.process(10, 2, ANA, "sshd", "sshd: ana@pts/0")

@@ -127,7 +127,8 @@ class Agent:
     """An agent in this process. Another with the same settings is that agent after a restart."""
 
     def __init__(self, options):
-        self.options, self.kept, self.scan = options, StateFile(options), ProcessScan(options)
+        self.options, self.kept = options, StateFile(options)
+        self.scan = ProcessScan(options, self.kept.state.known_io)
         self.sampler = Sampler(options, self.kept.state)
 
     def sample(self):
