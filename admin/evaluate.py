@@ -8,15 +8,20 @@ import math
 import re
 import sys
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
+from ballast.balancer.rules import read_named
 from ballast.common import cli
+from ballast.common.config import Config
 from ballast.common.errors import BallastError, Place
 from ballast.common.names import is_term
 from ballast.common.text import MIB, decode_text
 from ballast.policy import compile_policy, perl
 from ballast.policy.catalogue import find_term
+from ballast.policy.named import NamedTerms
+from ballast.policy.parser import SIZES
 from ballast.policy.perl import Value
+from ballast.policy.slips.names import unknown_term
 
 MAX_BATCH_LINE = 16 * MIB
 MAX_WIDE_INPUT = 256 * MIB
@@ -35,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="one session for sum() and product(); repeat for more",
     )
     parser.add_argument("--batch", action="store_true", help="answer JSON lines from standard input")
+    parser.add_argument("-c", "--config", metavar="FILE", help="take the named terms of this ballastrc")
     cli.add_json_flag(parser)
     parser.epilog = f"With --batch, {_SHAPE}. " + 'Each answer is {"value": NUMBER} or {"error": TEXT}.'
     parser.set_defaults(protect_arguments=_protect, usage_error=parser.error)
@@ -48,12 +54,13 @@ def _protect(words: list[str]) -> list[str]:
 def run(args: argparse.Namespace) -> int:
     if args.batch == (args.policy is not None):
         args.usage_error("give either POLICY or --batch")
+    named = read_named(Config.load(args.config)) if args.config else None
     if args.batch:
-        return _batch()
+        return _batch(named)
     try:
-        policy, terms = compile_policy(args.policy.strip()), _assignments(args.terms)
+        policy, terms = compile_policy(args.policy.strip(), named=named), _assignments(args.terms)
         # A term that is given is known, whatever the catalogue says.
-        known = tuple(f'unknown term "{name}"' for name in terms)
+        known = tuple(map(unknown_term, terms))
         cli.print_diagnostics(warning for warning in policy.warnings if warning.message not in known)
         value = policy.evaluate(
             terms, args.session and [_assignments(each.split(",")) for each in args.session]
@@ -75,8 +82,12 @@ def _assignments(words: list[str]) -> dict[str, Value]:
                 f'"{word}" is not TERM=VALUE', "put the whole policy in quotes, then: cpu=1200"
             )
         term = find_term(name)
-        # As in a report: a term of ours that holds a number is one, and a hook's "007" stays text.
-        terms[name] = perl.number(text) if term and not term.is_text and _is_number(text) else text
+        if term and term.unit == "bytes" and text[-1:] in SIZES and _is_number(text[:-1]):
+            terms[name] = float(text[:-1]) * SIZES[text[-1]]
+        elif term and not (term.is_text or term.yields) and _is_number(text):
+            terms[name] = perl.number(text)
+        else:  # as in a report, a hook's "007" stays text
+            terms[name] = text
     return terms
 
 
@@ -90,9 +101,9 @@ def _json_value(value: float) -> str:
     return json.dumps({"value": int(value) if value.is_integer() and abs(value) <= 2**53 else value})
 
 
-def _batch() -> int:
+def _batch(named: NamedTerms | None) -> int:
     """A policy that has no value is an answer. Only a line that is no case makes the status non-zero."""
-    status, compiled = 0, lru_cache(64)(compile_policy)
+    status, compiled = 0, lru_cache(64)(partial(compile_policy, named=named))
     for number, line in enumerate(_input_lines(), 1):
         if not line.strip():
             continue

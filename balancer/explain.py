@@ -56,6 +56,7 @@ def explain_steps(
         for node in (*path.leaves, *path.named):
             yield
             found.program.shown(node, host.row)
+            found.program.has_value(node, host.row)
     return {
         "alias": request.alias,
         "policy": rule.policy.text,

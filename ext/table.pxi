@@ -48,7 +48,7 @@ cdef class Table:
     # such rows among the user's have changed for a policy.
     cdef array rests_on_users
     cdef array start, count, room
-    cdef dict host_columns
+    cdef dict host_columns  # name -> the values, and whether each row has one
 
     cdef readonly int slots
     cdef int wasted
@@ -98,13 +98,17 @@ cdef class Table:
         grow(self.rests_on_users, self.rows, 0)
         grow(self.count, self.rows, 0)
         grow(self.room, self.rows, 0)
-        for column in self.host_columns.values():
+        for column, present in self.host_columns.values():
             grow(column, self.rows, 1)
+            grow(present, self.rows, 0)
 
     def host_column(self, str name):
         if name not in self.host_columns:
-            self.host_columns[name] = array("d", [1]) * self.rows
-        return self.host_columns[name]
+            self.host_columns[name] = array("d", [1]) * self.rows, array("d", [0]) * self.rows
+        return self.host_columns[name][0]
+
+    def host_presence(self, str name):
+        return self.host_columns[name][1]
 
     def drop_host_column(self, str name):
         del self.host_columns[name]
@@ -112,12 +116,12 @@ cdef class Table:
     def set_terms(self, int row, dict terms, bint whole):
         """Writes the terms that have a column. With `whole`, the other columns lose their value."""
         self.touch(row)
-        for name, column in self.host_columns.items():
+        for name, (column, present) in self.host_columns.items():
             value = terms.get(name)
             if value is not None:
-                doubles(column)[row] = value
+                doubles(column)[row], doubles(present)[row] = value, 1
             elif whole:
-                doubles(column)[row] = 1
+                doubles(column)[row], doubles(present)[row] = 1, 0
 
     def set_missers(self, int row, double count):
         self.touch(row)
@@ -234,7 +238,7 @@ cdef class Table:
         self.rows, self.slots = source.rows, source.slots
         self.until, self.missers, self.version = source.until[:], source.missers[:], source.version[:]
         self.start, self.count, self.room = source.start[:], source.count[:], source.room[:]
-        self.host_columns = {name: source.host_columns[name][:] for name in host_names}
+        self.host_columns = {name: (source.host_column(name)[:], source.host_presence(name)[:]) for name in host_names}
         self.owner, self.rests_on_users = source.owner[:], source.rests_on_users[:]
         for number in session_numbers:
             if number < FIGURES:

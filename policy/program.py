@@ -119,8 +119,6 @@ class Program:
         return text if isinstance(text, str) else self.value_of(node, row)
 
     def has_value(self, node: Node, row: int) -> bool:
-        if node.op == "term" and self._describe(node.name)[0] is Scope.HOST:
-            return self.table.host_term(row, node.name) is not None  # needs no column
         return self._machine.values(self._probe(node, None), row, 1)[0] != 0
 
     def _probe(self, node: Node, form: Form | None) -> Instruction:

@@ -22,7 +22,6 @@ class Table(Columns):
         super().__init__()
         self.names = HostNames()
         self.hooked: set[str] = set()  # the names in YIELDING that any host has reported
-        self._presence: dict[str, array[float]] = {}
         self._numbers: list[dict[str, float]] = []
         self._texts: list[dict[str, str]] = []
         self._text_columns: dict[str, dict[int, str]] = {}
@@ -31,8 +30,6 @@ class Table(Columns):
 
     def add_host(self) -> int:
         self.add_rows(1)
-        for column in self._presence.values():
-            column.append(0)
         self._numbers.append({})
         self._texts.append({})
         return self.rows - 1
@@ -44,21 +41,16 @@ class Table(Columns):
         self.set_terms(row, numbers, True)
         if not (numbers.keys().isdisjoint(YIELDING) and YIELDING.isdisjoint(texts)):
             self.hooked |= YIELDING.intersection([*numbers, *texts])
-        for name, present in self._presence.items():
-            present[row] = name in numbers or name in texts
         for name, column in self._text_columns.items():
             if name in texts:
                 column[row] = texts[name]
-                self.host_column(name)[row] = perl.number(texts[name])
+                self.host_column(name)[row], self.host_presence(name)[row] = perl.number(texts[name]), 1
             else:
                 column.pop(row, None)
 
     def update_host(self, row: int, numbers: dict[str, float]) -> None:
         self._numbers[row].update(numbers)
         self.set_terms(row, numbers, False)
-        for name, present in self._presence.items():
-            if name in numbers:
-                present[row] = 1
 
     def host_terms(self, row: int) -> Mapping[str, Value]:
         return {**self._numbers[row], **self._texts[row]}
@@ -80,29 +72,25 @@ class Table(Columns):
         numbers = self.host_column(name)
         if name not in self._text_columns:
             self._text_columns[name], self._unfilled[name] = {}, len(self._numbers)
-        texts = self._text_columns[name]
+        texts, present = self._text_columns[name], self.host_presence(name)
         while end := self._unfilled.pop(name, 0):
             first = self._unfilled[name] = max(end - ROWS_A_STEP, 0)
             for row in range(first, end):
                 if name in self._texts[row]:
                     texts[row] = self._texts[row][name]
-                    numbers[row] = perl.number(texts[row])
-                else:
-                    numbers[row] = self._numbers[row].get(name, 1.0)
+                    numbers[row], present[row] = perl.number(texts[row]), 1
+                elif name in self._numbers[row]:
+                    numbers[row], present[row] = self._numbers[row][name], 1
             yield
 
     def presence_of(self, name: str) -> array[float]:
         """1 for each row where the term has a value, and 0 for the others."""
-        if name not in self._presence:
-            rows = zip(self._numbers, self._texts, strict=True)
-            self._presence[name] = array("d", [name in numbers or name in texts for numbers, texts in rows])
-        return self._presence[name]
+        self.columns_of(name)
+        return self.host_presence(name)
 
     def keep_columns(self, names: Collection[str]) -> None:
         """Drops the other columns, unless they are held. A program that uses one must not run again."""
         kept = self.hooked.union(names, *self._held)
-        for name in self._presence.keys() - kept:
-            del self._presence[name]
         for name in self._text_columns.keys() - kept:
             del self._text_columns[name]
             self._unfilled.pop(name, None)
@@ -119,12 +107,10 @@ class Table(Columns):
 
     def copy(self, terms: Collection[str]) -> Table:
         """A table to read these terms from, as they are now. Only the columns are copied, so it is quick."""
-        wanted = self.hooked.union(terms)
-        names = (wanted & self._text_columns.keys()) - self._unfilled.keys()
+        names = (self.hooked.union(terms) & self._text_columns.keys()) - self._unfilled.keys()
         table = Table()
         table.copy_from(self, names, [SESSION_TERMS.index(name) for name in terms if name in SESSION_TERMS])
         table.names, table.hooked = self.names.copy(), self.hooked.copy()
         table._numbers, table._texts = self._numbers.copy(), self._texts.copy()
         table._text_columns = {name: self._text_columns[name].copy() for name in names}
-        table._presence = {name: present[:] for name, present in self._presence.items() if name in wanted}
         return table

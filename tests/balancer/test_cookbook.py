@@ -12,6 +12,7 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import EndedSession, Request
 from ballast.balancer.rules import read_rules
 from ballast.common.config import Config
+from ballast.policy.recommended import PARTS
 from tests.e2e.site import make_report, session
 from tests.support import ROOT
 
@@ -21,6 +22,7 @@ RECIPES = {
     "test_" + re.sub(r"\W+", "_", title.lower().replace("'", "")): text
     for title, text in re.findall(r"^### ([^\n]+)\n.*?^```\n(.*?)^```", PAGE, re.M | re.S)
 }
+MANUAL = (ROOT / "docs/policies.md").read_text()
 RECOMMENDED = (ROOT / "conf/recommended.policy").read_text()
 
 
@@ -42,8 +44,8 @@ class Pool:
         for number in range(3):
             self.balancer.count_session(EndedSession("n0", "", number, uid, figures))
 
-    def answer(self, uid=1001, gid=100, args=()):
-        return self.balancer.pick(Request("login", uid, gid, args), self.now)
+    def answer(self, uid=1001, gid=100, args=(), **fields):
+        return self.balancer.pick(Request("login", uid, gid, args, **fields), self.now)
 
     def pick(self, *args, **fields):
         return self.answer(*args, **fields).host
@@ -59,17 +61,17 @@ def pool(request):
 
 
 def test_every_recipe_has_a_test_and_draws_no_warning():
-    assert len(RECIPES) == PAGE.count("\n### ") == PAGE.count("```") // 2
+    assert len(RECIPES) == PAGE.count("\n### ") == PAGE.count("```") // 2 - 1
     assert set(RECIPES) <= set(globals())
-    for text in RECIPES.values():
-        warnings = Pool(text).balancer.rules.aliases["login"].policy.warnings
-        assert len(warnings) == ("home_ok" in text)
+    for text in [*RECIPES.values(), RECOMMENDED, MANUAL.split("```")[1]]:
+        rules = Pool(text).balancer.rules
+        assert rules.aliases["login"].policy.warnings == rules.named.warnings == []
 
 
-def test_spread_a_class_that_logs_in_at_once(pool):
+def test_even_out_the_sessions(pool):
     for number in range(10):
-        pool.add(f"n{number}")
-    assert list(pool.rush(200).values()) == [20] * 10
+        pool.add(f"n{number}", users=[1] * (number == 0) * 10)
+    assert pool.rush(190) == {f"n{number}": 20 if number else 10 for number in range(10)}
 
 
 def test_take_hosts_in_turn(pool):
@@ -79,11 +81,10 @@ def test_take_hosts_in_turn(pool):
     assert sorted(picks[:3]) == ["a", "b", "c"] and picks[3:] == picks[:3]
 
 
-def test_give_big_hosts_more_users(pool):
-    pool.add("small", cpus=8)
-    pool.add("big", cpus=32)
-    assert pool.pick() == "big"
-    assert pool.rush(49) == {"big": 39, "small": 10}
+def test_give_hosts_weights(pool):
+    pool.add("plain", load_1=0)
+    pool.add("double", load_1=0, weight=2)
+    assert pool.rush(150) == pytest.approx({"plain": 50, "double": 100}, abs=2)
 
 
 def test_fill_one_host_before_the_next(pool):
@@ -94,19 +95,26 @@ def test_fill_one_host_before_the_next(pool):
 
 
 def test_use_a_spare_host_only_when_the_others_are_busy(pool):
-    pool.add("n1", load_1=12)
+    pool.add("n1", load_1=12, cpu_percent=75)
     pool.add("spare1", load_1=0)
     assert pool.pick() == "n1"
-    pool.add("n1", load_1=20)
-    assert pool.pick() == "spare1"
+    pool.add("n1", load_1=20, cpu_percent=100)
+    assert pool.pick(1002) == "spare1"
+
+
+def test_open_more_hosts_at_weekends(pool):
+    opened = []
+    for hour in range(7 * 24):  # from midnight on a Monday
+        pool.now = hour * 3600.0
+        pool.add("batch1", uptime=9999 + pool.now)
+        opened += [hour] * (pool.pick() == "batch1")
+    assert opened == list(range(4 * 24 + 18, 7 * 24))
 
 
 def test_go_back_to_my_tmux(pool):
     pool.add("idle", load_1=0)
-    pool.add("mine", load_1=20, detached=[[1001, 2]], users=[1002])
-    assert [pool.pick(uid) for uid in (1001, 1002, 1003)] == ["mine", "mine", "idle"]
-    pool.add("mine", load_1=40, detached=[[1001, 2]])
-    assert pool.pick(1001) == "idle"
+    pool.add("mine", load_1=20, detached=[[1001, 2]])
+    assert [pool.pick(uid) for uid in (1001, 1002)] == ["mine", "idle"]
 
 
 def test_keep_an_editors_connections_together(pool):
@@ -119,33 +127,21 @@ def test_keep_an_editors_connections_together(pool):
     assert pool.pick() == "b"
 
 
-def test_spread_one_users_sessions(pool):
-    pool.add("a", load_1=0, users=[1001])
-    pool.add("b", load_1=8)
-    assert (pool.pick(1001), pool.pick(1002)) == ("b", "a")
-
-
-def test_avoid_hosts_that_are_short_of_memory(pool):
-    pool.add("full", load_1=0, used=60)
-    assert pool.pick() == "full"
-    pool.add("busy", load_1=12)
-    assert pool.pick() == "busy"
-    pool.add("old", load_1=4, ram_available=None)
-    assert pool.pick() == "old"
-
-
-def test_avoid_hosts_that_are_stalled_on_disks(pool):
+def test_avoid_hosts_in_trouble(pool):
+    pool.add("full", load_1=0, used=7, total=8)
     pool.add("stalled", load_1=0, pressure_io=45)
-    pool.add("old", load_1=12)
-    assert pool.pick() == "old"
-
-
-def test_let_a_host_settle_after_it_boots(pool):
     pool.add("new", load_1=0, uptime=60)
-    pool.add("old", load_1=12)
-    assert pool.pick() == "old"
-    pool.add("new", load_1=0, uptime=660)
-    assert pool.pick() == "new"
+    assert pool.pick() is not None
+    pool.add("old", load_1=40, ram_available=None)
+    assert pool.rush(3) == {"old": 3}
+
+
+def test_cap_each_user(pool):
+    pool.add("a", load_1=0, users=[1001])
+    assert [pool.pick() for _ in range(3)] == ["a", "a", None]
+    pool.add("b")
+    assert [pool.pick() for _ in range(3)] == ["b", "b", None]
+    assert pool.pick(1002) is not None
 
 
 def test_cap_the_sessions_on_a_host(pool):
@@ -163,17 +159,16 @@ def test_act_on_a_check_of_your_own(pool):
 
 def test_reserve_hosts_for_a_group(pool):
     pool.add("chem1", load_1=8)
-    assert pool.pick(gid=100) is pool.pick(gid=-1) is None
+    assert pool.pick(groups={"staff"}) is None
     pool.add("n1", load_1=0)
-    assert (pool.pick(gid=500), pool.pick(gid=100)) == ("chem1", "n1")
+    assert (pool.pick(groups={"staff", "chem"}), pool.pick(1002)) == ("chem1", "n1")
 
 
 def test_send_memory_hungry_users_to_the_host_with_most_to_spare(pool):
     pool.add("idle", load_1=0, used=40)
     pool.add("roomy", load_1=12, used=30)
-    assert pool.pick(4) == "idle"
-    for uid in (1, 2, 3, 4):
-        pool.teach(uid, memory=2 * uid)
+    pool.teach(1, memory=2)
+    pool.teach(4, memory=8)
     assert [pool.pick(uid) for uid in (1, 99, 4, 4, 4)] == ["idle", "idle", "roomy", "roomy", "idle"]
 
 
@@ -187,6 +182,7 @@ def test_try_a_new_host_on_a_few_users(pool):
     pool.add("new1.example.org")
     pool.add("n1")
     assert pool.rush(100) == {"new1.example.org": 10, "n1": 90}
+    assert pool.pick(1001, name="ana") == "new1.example.org"
     pool.add("new1.example.org", out="broken")
     assert pool.pick(1000) == "n1"
 
@@ -213,8 +209,60 @@ class TestRecommended:
     def pool(self):
         return Pool(RECOMMENDED)
 
-    def test_it_draws_no_warning(self, pool):
-        assert not pool.balancer.rules.aliases["login"].policy.warnings
+    def test_its_text_is_in_the_manual(self):
+        assert " ".join(f"{name} = {text}" for name, (_, _, text) in PARTS.items()) in " ".join(MANUAL.split())
+
+    @pytest.mark.parametrize("cpus", [1, 2, 4, 16, 64])
+    def test_a_second_try_lands_elsewhere(self, pool, cpus):
+        for pause in (3, 60):
+            for _ in range(2):  # the second report turns an old pick into a miss
+                pool.add("hole", cpus=cpus, load_1=0)
+                pool.add("well", cpus=cpus, load_1=0.1, sessions=[session(n, 7, time=5) for n in range(21)])
+                uid = 1000 + pause
+                assert pool.pick(uid) == ("well" if pool.balancer.last_hosts.get("login", uid) else "hole")
+                pool.now += pause
+            pool.now += 1000
+
+    def test_tries_get_past_a_black_hole_to_a_busy_host(self, pool):
+        tries = []
+        for _ in range(4):
+            pool.add("hole", load_1=0)
+            pool.add("busy", load_1=13, cpu_percent=80)
+            tries.append(pool.pick())
+            pool.now += 15
+        assert tries == ["hole"] * 3 + ["busy"]
+
+    @pytest.mark.parametrize("users", [1, 30])
+    def test_short_commands_never_lead_to_a_saturated_host(self, pool, users):
+        for number in range(40):
+            pool.add("idle", load_1=0)
+            pool.add("saturated", load_1=16, cpu_percent=100)
+            assert pool.pick(1000 + number % users) == "idle"
+            pool.now += 2
+
+    def test_several_users_misses_count_and_one_users_do_not(self, pool):
+        def after_misses_of(uids):
+            for uid in uids:
+                assert pool.pick(uid, failed=["well"]) == "hole"
+            pool.now += 30
+            pool.add("hole", load_1=0)
+            pool.add("well", load_1=1)
+            return pool.pick(9, expects_login=False)
+
+        pool.add("hole", load_1=0)
+        assert after_misses_of([1] * 9) == "hole"
+        assert after_misses_of([2]) == "well"
+
+    @pytest.mark.parametrize("used", [4, 16, 40, 48])
+    @pytest.mark.parametrize("history", [{"memory": 58}, {"memory": 900, "cpus": 500}])
+    def test_no_users_history_outweighs_what_hosts_measure(self, pool, used, history):
+        pool.teach(1, **history)
+        pool.add("idle", load_1=0, cpu_percent=0, used=used)
+        assert [pool.pick(1) for _ in range(5)] == ["idle"] * 5
+        pool.add("saturated", load_1=16, cpu_percent=100, used=4)
+        assert pool.pick(2) == "idle"
+        pool.add("idle", load_1=0, used=used, sessions=[session(n, 1, time=5) for n in range(5)])
+        assert (pool.pick(3), pool.pick(1)) == ("idle", "idle")
 
     def test_a_rush_of_strangers_is_shared_by_size(self, pool):
         for cpus in (8, 16, 64):

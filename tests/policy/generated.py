@@ -1,14 +1,13 @@
-"""Hypothesis strategies for policies, and a way to ask the real perl what they mean."""
+"""Random policies, and a way to ask the real perl what they mean."""
 
 import json
+import random
 import re
 import subprocess
 
-from hypothesis import strategies as st
-
 from tests.support import program
 
-BINARY = "+ - * / % ** . << >> & | ^ < > <= >= == != <=> lt gt le ge eq ne cmp && ||".split()  # noqa: SIM905
+BINARY = "+ - * / % ** . << >> & | ^ < > <= >= == != <=> lt gt le ge eq ne cmp && || //".split()  # noqa: SIM905
 NUMBERS = ["0", "1", "2", "3", "7", "10", "255", ".5", "2.25", "1e2", "0x1f", "010", "1_000"]
 TEXTS = ["", "0", "00", "0.0", "n1", "n10", "4gb", " 12 ", "-3", "1e2", "-x", "a,n1,b", "3.50"]
 PATTERNS = ["qr(^n)", r"qr(\d\d)", "qr((?i)N1)", "qr(^$)", "q(1)", "(qr(^|,) . host . qr(,|$))"]
@@ -17,16 +16,7 @@ NUMBER_TERMS = ["cpu", "load_1", "user_uid", "user_time"]
 TEXT_TERMS = ["host", "arg0", "rack"]
 SESSION_TERMS = ["session_i_cpu", "user_i_time"]
 
-figures = st.sampled_from([0, 1, 2, 3, 7, 64, 0.5, 17.25, 1001])
-terms = st.fixed_dictionaries(
-    {
-        **dict.fromkeys(NUMBER_TERMS, figures),
-        "host": st.sampled_from(["n1", "n10"]),
-        "arg0": st.sampled_from(TEXTS),
-        "rack": st.sampled_from(TEXTS) | figures,
-    }
-)
-sessions = st.lists(st.fixed_dictionaries(dict.fromkeys(SESSION_TERMS, figures)), max_size=3)
+FIGURES = [0, 1, 2, 3, 7, 64, 0.5, 17.25, 1001]
 
 
 def write_policy(rng, depth, names, numbers=NUMBERS, operators=BINARY):
@@ -41,7 +31,14 @@ def write_policy(rng, depth, names, numbers=NUMBERS, operators=BINARY):
         return rng.choice(
             [rng.choice(names), rng.choice(names), rng.choice(numbers), f"q({rng.choice(TEXTS)})"]
         )
-    if kind < 0.62:
+    if kind < 0.16:
+        return f"({part()} {rng.choice(['and', 'or', 'and not', 'or not'])} ({part()}))"
+    if kind < 0.22:
+        return f"{rng.choice(['min', 'max'])}({', '.join(f'({part()})' for _ in range(rng.randint(1, 3)))})"
+    if kind < 0.26:
+        lacking = rng.choice(["absent", "cpu", f"({part()}) ? absent : rack", f"({part()}) && absent"])
+        return rng.choice([f"defined({lacking})", f"(({lacking}) // {part()})", f"(not abs({part()}) + 1)"])
+    if kind < 0.64:
         operator = rng.choice(operators)
         left, right = part(), part()
         return (
@@ -49,26 +46,31 @@ def write_policy(rng, depth, names, numbers=NUMBERS, operators=BINARY):
         )
     if kind < 0.72:
         return f"{part()} ? {part()} : {part()}"
-    if kind < 0.82:
+    if kind < 0.79:
         return f"{rng.choice('-!~' if '&' in operators else '-!')} {part()}"
     if kind < 0.86:
-        return f"abs({part()})"
+        return f"{rng.choice(['abs', 'int', 'sqrt', 'log', 'exp', 'not'])}({part()})"
     if kind < 0.92:
         return f"({part()} {rng.choice(['=~', '!~'])} {rng.choice(PATTERNS)})"
     return f"{rng.choice(['sum', 'sum', 'product'])}({part([*names, *SESSION_TERMS])})"
 
 
-def policies(**options):
-    return st.builds(
-        lambda rng, depth: write_policy(rng, depth, NUMBER_TERMS + TEXT_TERMS, **options),
-        st.randoms(use_true_random=True),
-        st.integers(1, 4),
-    )
+def cases(count, **options):
+    """Each is a policy, a host's terms and its sessions."""
+    rng = random.Random(1)
+    for _ in range(count):
+        terms = {name: rng.choice(FIGURES) for name in NUMBER_TERMS}
+        terms |= {"host": rng.choice(["n1", "n10"]), "arg0": rng.choice(TEXTS), "rack": rng.choice(TEXTS + FIGURES)}
+        sessions = [{name: rng.choice(FIGURES) for name in SESSION_TERMS} for _ in range(rng.randrange(4))]
+        yield write_policy(rng, rng.randint(1, 4), NUMBER_TERMS + TEXT_TERMS, **options), terms, sessions
 
 
 _PERL = r"""
 use v5.36; no warnings; use JSON::PP; no feature 'unicode_strings'; $| = 1;
 our (%t, %s, @sessions);
+use List::Util ();  # the prototypes make each argument one value, even a match that fails
+sub min :prototype($;$$) { List::Util::min(@_) }
+sub max :prototype($;$$) { List::Util::max(@_) }
 sub fold ($total, $add, $body) {
     for my $one (@sessions) { local *s = $one; $total = $add ? $total + $body->() : $total * $body->() }
     $total
@@ -103,7 +105,7 @@ class Perl:
 
 def _as_perl(policy):
     # Each use is a copy, since Perl changes a variable's flags when it reads text as a number.
-    code = re.sub(rf"\b({'|'.join(NUMBER_TERMS + TEXT_TERMS)})\b", r"(my $copy = $t{\1})", policy)
+    code = re.sub(rf"\b({'|'.join(NUMBER_TERMS + TEXT_TERMS)}|absent)\b", r"(my $copy = $t{\1})", policy)
     code = re.sub(rf"\b({'|'.join(SESSION_TERMS)})\b", r"$s{\1}", code)
     while match := re.search(r"\b(sum|product)\(", code):
         end, depth = match.end(), 1

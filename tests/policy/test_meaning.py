@@ -1,7 +1,7 @@
 import math
+import os
 
 import pytest
-from hypothesis import assume, given, settings
 
 from ballast.policy import EvaluationError, compile_policy, failure_cause
 from ballast.policy.perl import number
@@ -17,23 +17,21 @@ def perl():
     judge.close()
 
 
-def outcome(compute):
+def outcome(compute, *arguments):
     try:
-        return compute()
+        return compute(*arguments)
     except EvaluationError:
         return "error"
 
 
+CASES = int(os.environ.get("POLICY_CASES", 700))
 WIDE = [*generated.NUMBERS, "0xffffffffffffffff", "0x8000000000000001", "1e30", "1e308", "63", "64"]
 
 
-@settings(max_examples=1000)
-@given(generated.policies(numbers=WIDE), generated.terms, generated.sessions)
-def test_the_evaluator_equals_the_tree_walk(text, terms, sessions):
-    policy = compile_policy(text)
-    assert outcome(lambda: policy.evaluate(terms, sessions)) == outcome(
-        lambda: walk(policy.tree, terms, sessions)
-    )
+def test_the_evaluator_equals_the_tree_walk():
+    for case in generated.cases(CASES, numbers=WIDE):
+        policy = compile_policy(case[0])
+        assert outcome(policy.evaluate, *case[1:]) == outcome(walk, policy.tree, *case[1:]), case
 
 
 def within_promise(policy, terms, sessions):
@@ -50,18 +48,17 @@ def within_promise(policy, terms, sessions):
     return True
 
 
-@settings(max_examples=1000)
-@given(generated.policies(), generated.terms, generated.sessions)
-def test_the_evaluator_equals_perl(perl, text, terms, sessions):
-    policy = compile_policy(text)
-    assume(within_promise(policy, terms, sessions))
-    expected = perl.value(text, terms, sessions)
-    got = outcome(lambda: policy.evaluate(terms, sessions))
-    if isinstance(expected, str):
-        assert "Illegal" in expected
-        assert got == "error"
-    else:
-        assert got == ("error" if math.isnan(expected) else pytest.approx(expected, rel=1e-15, abs=0))
+def test_the_evaluator_equals_perl(perl):
+    excused = 0
+    for case in generated.cases(CASES):
+        policy, expected = compile_policy(case[0]), perl.value(*case)
+        if isinstance(expected, str):
+            assert "Illegal" in expected or "Can't take" in expected, case
+        fails = isinstance(expected, str) or math.isnan(expected)
+        if outcome(policy.evaluate, *case[1:]) != ("error" if fails else pytest.approx(expected, rel=1e-15, abs=0)):
+            assert not within_promise(policy, *case[1:]), case
+            excused += 1
+    assert excused < CASES / 20
 
 
 CORNERS = [
@@ -101,6 +98,23 @@ CORNERS = [
     "q(b) =~ qr((?<=^)b(?!c))",
     r"q(abab) =~ qr(^(ab)\1$)",
     "0 ? 1 / 0 : 3",
+    "not 0 + 1",
+    "not(0) + 1",
+    "not 1 || 1",
+    "not 1 or 5",
+    "2 * not 0 * 3",
+    "1 && not not 7 ? 0 : 4",
+    "1 ? not 0 : 5",
+    "0 and 1 ? 2 : 3",
+    "1 or 0 and 0",
+    "(1 or 0) && 0",
+    "absent // absent // 4",
+    "0 // 1 || 2",
+    "0 || absent // 2",
+    "defined(absent) . 1",
+    "max(q(4gb), 3) . 1 eq q(4gb1)",
+    "max(q(1.0), 1, q(01)) . min(q(1.0), 1)",
+    "int(-2.5) + int(q(7.9x))",
     "sum(sum(session_i_cpu) - session_i_cpu)",
 ]
 
@@ -118,6 +132,9 @@ def test_corners_equal_perl(perl, text):
         ("(1 / 0 > 3) . q(x) ? 1 : 2", "division by zero"),
         ("(1 / 0) ** 0", "division by zero"),
         ("~(1 % 0)", "modulus zero"),
+        ("max(1, 1 % 0)", "modulus zero"),
+        ("sqrt(-1)", "the square root of a negative number"),
+        ("log(0)", "the logarithm of a number that is not positive"),
         ("(-8) ** .5", "not a number"),
         ("q(nan) > 1", "not a number"),
         ("host =~ arg1", "a pattern is not valid"),

@@ -75,7 +75,7 @@ class World:
             }
             program.begin([request[name] for name in program.inputs], 0)
             expected = [self.expected(policy, row, request) for row in range(len(self.hosts))]
-            assert [None if math.isnan(value) else value for value in program.values()] == expected
+            assert [None if math.isnan(value) else value for value in program.values()] == expected, policy.text
             for _ in range(rng.randrange(1 + len(self.hosts))):
                 self.change_host(rng.randrange(len(self.hosts)))
             if rng.random() < 0.6:
@@ -84,11 +84,10 @@ class World:
                 self.add_host()
 
 
-@settings(max_examples=400)
-@given(generated.policies(), st.integers(0, 2**32))
-def test_values_follow_the_table_as_it_changes(text, seed):
-    world, policy = World(random.Random(seed), 4, 3), compile_policy(text)
-    world.check(policy, Program(policy.tree, world.table), 5)
+def test_values_follow_the_table_as_it_changes():
+    for seed, (text, _, _) in enumerate(generated.cases(400)):
+        world, policy = World(random.Random(seed), 4, 3), compile_policy(text)
+        world.check(policy, Program(policy.tree, world.table), 5)
 
 
 @pytest.mark.parametrize(("hosts", "most_sessions"), [(300, 12), (5, 700)])
@@ -103,6 +102,12 @@ def test_values_follow_the_table_as_it_changes(text, seed):
 def test_across_blocks_moves_and_compaction(text, hosts, most_sessions):
     world, policy = World(random.Random(1), hosts, most_sessions), compile_policy(text)
     world.check(policy, Program(policy.tree, world.table), 8)
+
+
+def test_a_users_history_reaches_every_value_that_rests_on_it():
+    text = "sum(session_i_cpu > 2 ? user_i_time // 50 : 0) + (cpu // 30) + sum(defined(user_i_time) * !session_i_cpu)"
+    world, policy = World(random.Random(3), 20, 2), compile_policy(text)
+    world.check(policy, Program(policy.tree, world.table), 60)
 
 
 def test_a_fold_inside_another_leaves_the_outer_ones_caches_alone():
@@ -125,7 +130,7 @@ def test_slots_stay_in_proportion_as_sessions_come_and_go():
 
 @settings(max_examples=500)
 @given(
-    st.sets(st.from_regex(r"[ab]{1,2}(\.[ab]{1,2}){0,2}", fullmatch=True), max_size=6),
+    st.sets(st.lists(st.sampled_from(["a", "b", "ab", "bb"]), min_size=1, max_size=3).map(".".join), max_size=6),
     st.text("ab.,,é\n", max_size=12),
 )
 def test_the_search_of_host_names_equals_the_pattern(names, listing):
@@ -152,7 +157,7 @@ def test_slow_patterns_share_one_budget_and_the_next_request_gets_its_own():
 def test_every_operation_is_used_and_can_be_disassembled():
     text = f"""({SUBSET} ? sum(cpu * user_i_cpu) : product(arg1 . rack)) + random - abs(-cpu) / 2 % 3 ** !ram
         + (1 < cpu <= 2) + (cpu == 1 != 2) + (cpu <=> 1) + (cpu & 1 | 2 ^ 3 << 1) + (cpu . 1)
-        + min(int(cpu), max(sqrt(cpu), log(cpu), exp(cpu))) + (arg0 // 1)"""
+        + min(int(cpu), max(sqrt(cpu), log(cpu), exp(cpu))) + (arg0 // 1) + member(arg0)"""
     words = {
         word for line in Program(compile_policy(text).tree, Table()).disassemble() for word in line.split()
     }

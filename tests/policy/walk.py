@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Mapping, Sequence
 
 from ballast.policy import patterns, perl
 from ballast.policy.perl import ALL_BITS, Value
-from ballast.policy.tree import EvaluationError, Node, room_to_recurse
+from ballast.policy.tree import NAMES, EvaluationError, Node, room_to_recurse
 
 Terms = Mapping[str, Value]
 
@@ -102,7 +103,26 @@ _UNARY: dict[str, Callable[[Value], Value]] = {
     "abs": lambda value: abs(_number(value)),
     "!": lambda value: "" if perl.truth(value) else 1.0,
     "~": lambda value: ALL_BITS - _bits(value),
+    "int": lambda value: float(math.trunc(_number(value))) if math.isfinite(_number(value)) else _number(value),
+    "sqrt": lambda value: math.sqrt(_number(value)) if _number(value) >= 0 else math.nan,
+    "log": lambda value: math.log(_number(value)) if _number(value) > 0 else math.nan,
+    "exp": lambda value: math.exp(_number(value)) if _number(value) <= math.log(sys.float_info.max) else math.inf,
 }
+
+
+def _is_defined(node: Node, terms: Terms, sessions: Sequence[Terms], session: Terms) -> bool:
+    def defined(index: int) -> bool:
+        return _is_defined(node.operands[index], terms, sessions, session)
+
+    if node.op in NAMES:
+        return node.name in terms or node.name in session or (bool(node.operands) and defined(0))
+    if node.op == "//":
+        return defined(0) or defined(1)
+    if node.op in ("?:", "&&", "||"):
+        holds = bool(perl.truth(_value(node.operands[0], terms, sessions, session)))
+        return defined(1 if holds else 2) if node.op == "?:" else holds != (node.op == "&&") or defined(1)
+    _value(node, terms, sessions, session)
+    return node.op != "nothing"
 
 
 def _value(node: Node, terms: Terms, sessions: Sequence[Terms], session: Terms) -> Value:
@@ -111,7 +131,21 @@ def _value(node: Node, terms: Terms, sessions: Sequence[Terms], session: Terms) 
 
     if node.op == "literal":
         return node.value
-    if node.op == "term":
+    if node.op == "nothing":
+        return 1.0
+    if node.op in ("named", "derived") and node.name not in terms:
+        return operand(0)
+    if node.op in ("defined", "//"):
+        is_defined = _is_defined(node.operands[0], terms, sessions, session)
+        return operand(0 if is_defined else 1) if node.op == "//" else 1.0 if is_defined else ""
+    if node.op in ("min", "max"):
+        best = operand(0)
+        for each in map(operand, range(1, len(node.operands))):
+            best = each if (_number(each) < _number(best)) == (node.op == "min") else best
+        return best
+    if node.op == "member":
+        return 1.0 if perl.text(operand(0)) in str(terms.get("user_groups", "")).split() else ""
+    if node.op in NAMES:
         value = terms.get(node.name, session.get(node.name, 1.0))
         return _computed(value if isinstance(value, str) else float(value))
     if node.op == "?:":
