@@ -122,7 +122,7 @@ async def test_a_file_that_cannot_be_read_in_time_is_refused_and_the_next_is_tak
 
 async def test_the_live_hosts_add_warnings_and_only_force_takes_a_policy_that_rules_out_all(tmp_path):
     site = Site(tmp_path, policy_login="load_1")
-    async with running(site) as (service, reloader):
+    async with running(site) as (service, _):
         for number in (1, 2):
             service.intake.take(make_report(f"n{number}", load_1=number, hooked_term=0), "127.0.0.1")
 
