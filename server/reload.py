@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import time
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -58,51 +60,59 @@ class Reloader:
 
     async def _check_command(self, balancer: Balancer, now: float, path: str, text: str) -> dict[str, Any]:
         """What a reload of this text would say. Only the server knows what its user can read, and what it keeps."""
-        return (await self._judge(path, text, force=True)).as_json()
+        async with self._judged(path, text, force=True) as verdict:
+            return verdict.as_json()
 
     async def reload(self, force: bool) -> Verdict:
         """Without `force`, a policy that would rule out every live host is refused too."""
+        service, path = self._service, self._first.config.path
         async with self._turn:
-            service, path = self._service, self._first.config.path
             systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                verdict = await self._judge(path, None, force)
-                await self._reopen_log(verdict)
-                if verdict.settings is None or verdict.errors:
-                    service.reload_fault = str(verdict.errors[0])
-                    for error in verdict.errors[1:MAX_LOGGED]:
-                        service.log.write(ERROR, str(error))
-                    service.log.write(
-                        ERROR, f"reload failed, so the old settings stay in force: {service.reload_fault}"
-                    )
-                else:
-                    service.apply(verdict.settings)
-                    service.intake.forget_revoked_hosts()
-                    service.reload_fault, service.needs_restart = None, verdict.needs_restart
-                    log_warnings(service.log, verdict.diagnostics)
-                    service.log.write(NOTICE, f"reloaded {path}")
-                return verdict
+                async with self._judged(path, None, force) as verdict:
+                    await self._reopen_log(verdict)
+                    self._conclude(verdict)
+                    return verdict
             finally:
                 outcome = "Reload failed; see the log" if service.reload_fault else "Reloaded"
                 systemd.notify("READY=1", f"STATUS={outcome}")
 
-    async def _judge(self, path: str, text: str | None, force: bool) -> Verdict:
+    def _conclude(self, verdict: Verdict) -> None:
+        service, log = self._service, self._service.log
+        if verdict.settings is None or verdict.errors:
+            service.reload_fault = str(verdict.errors[0])
+            for error in verdict.errors[1:MAX_LOGGED]:
+                log.write(ERROR, str(error))
+            log.write(ERROR, f"reload failed, so the old settings stay in force: {service.reload_fault}")
+        else:
+            service.apply(verdict.settings)
+            service.intake.forget_revoked_hosts()
+            service.reload_fault, service.needs_restart = None, verdict.needs_restart
+            log_warnings(log, verdict.diagnostics)
+            log.write(NOTICE, f"reloaded {verdict.settings.config.path}")
+
+    @contextlib.asynccontextmanager
+    async def _judged(self, path: str, text: str | None, force: bool) -> AsyncIterator[Verdict]:
+        """Meanwhile the table keeps the columns that trying the policies has filled, so applying them is quick."""
         try:
             verdict = await asyncio.wait_for(in_thread(partial(self._read, path, text)), READ_SECONDS)
         except TimeoutError:
             message = f"this file, or one that it names, could not be read within {READ_SECONDS} s"
-            return Verdict(
-                None, [Diagnostic("error", message, "look for a stuck disk or mount", Place(path))]
-            )
+            verdict = Verdict(None, [Diagnostic("error", message, "look for a stuck disk", Place(path))])
         except BallastError as error:
-            return Verdict(None, [error.diagnostic])
-        if verdict.settings is not None:
-            advice = await run_steps(advise(self._service.balancer, verdict.settings.rules, time.monotonic()))
+            verdict = Verdict(None, [error.diagnostic])
+        if verdict.settings is None:
+            yield verdict
+            return
+        balancer, rules = self._service.balancer, verdict.settings.rules
+        with balancer.table.holding({term for rule in rules.aliases.values() for term in rule.policy.terms}):
+            advice = await run_steps(advise(balancer, rules, time.monotonic()))
             severity = "warning" if force else "error"
             lockouts = [Diagnostic(severity, each.message, each.hint, each.place) for each in advice.lockouts]
             standing = [each for each in verdict.diagnostics if not advice.supersedes(each)]
             verdict.diagnostics = reader.unique([*standing, *advice.warnings, *lockouts])
-        return verdict
+            yield verdict
+        balancer.drop_unused_columns()
 
     def _read(self, path: str, text: str | None) -> Verdict:
         config, running = Config.load(path) if text is None else Config(path, text), self._service.settings
