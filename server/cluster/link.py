@@ -87,9 +87,17 @@ def describe(error: BaseException) -> str:
 
 
 class _Client(Client):
+    """nats-py 2.17 has no public way to drop a connection, so this uses its insides, and pyproject.toml pins it.
+
+    Its close() first writes what is waiting. If the socket has died, uvloop raises, and every subscription's task
+    is left running. If NATS has stopped reading, the socket stays open with megabytes of stale writes, which NATS
+    applies when it wakes. test_link.py shows both.
+    """
+
     async def _close(self, status: int, do_cbs: bool = True) -> None:
-        # The library would write these first. On a closed socket uvloop then raises, and the closing stops halfway.
         self._pending, self._pending_data_size = [], 0
+        if (writer := getattr(self._transport, "_io_writer", None)) is not None:
+            writer.transport.abort()
         await super()._close(status, do_cbs)
 
 
@@ -173,10 +181,6 @@ class Link:
         with contextlib.suppress(Exception):
             async with asyncio.timeout(1):
                 await self._client.close()
-        # After a failed handshake, or with a peer that has stopped reading, the library leaves the socket open.
-        for name in ("_io_writer", "_bare_io_writer"):
-            if (writer := getattr(self._client._transport, name, None)) is not None:
-                writer.transport.abort()
 
     @property
     def largest_message(self) -> int:

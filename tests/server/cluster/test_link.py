@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 
+import psutil
 import pytest
 import uvloop
 
@@ -29,6 +30,23 @@ def test_a_connection_that_dies_with_a_write_waiting_leaves_no_task_behind(rig):
         assert asyncio.all_tasks() == {asyncio.current_task()}
 
     uvloop.run(die())
+
+
+def test_closing_a_link_to_a_stopped_nats_drops_the_socket_and_its_unsent_writes(rig):
+    server = rig.add_nats().start()
+
+    async def close():
+        link, _ = await connected(server.url)
+        with rig.frozen(server):
+            with pytest.raises(TimeoutError):
+                async with asyncio.timeout(0.3):
+                    while True:
+                        await link.publish("a", bytes(500_000))
+            await link.close()
+            await asyncio.sleep(0)
+            assert not [each for each in psutil.Process().net_connections() if each.raddr[1:] == (server.port,)]
+
+    uvloop.run(close())
 
 
 async def connected(url, settings=""):
