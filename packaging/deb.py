@@ -34,7 +34,7 @@ def depends(package: Package, pythons: list[Python]) -> list[str]:
         return []
     if package is CLIENT:
         return [COMMON.name, "python3 (>= 3.9) | " + " | ".join(f"python3.{minor}" for minor in range(9, 14))]
-    libraries = [f"libc6 (>= 2.{GLIBC_MINOR})", "libgcc-s1"] * package.is_compiled
+    libraries = [f"libc6 (>= 2.{GLIBC_MINOR})", "libgcc-s1", "libstdc++6"] * package.is_compiled
     return [COMMON.name, " | ".join(f"python3.{python.minor}" for python in pythons), "passwd", *libraries]
 
 

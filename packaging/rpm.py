@@ -53,7 +53,7 @@ def requires(package: Package, pythons: list[Python]) -> list[str]:
     return (
         needs
         + ["shadow-utils"] * bool(package.units)
-        + [f"glibc >= 2.{GLIBC_MINOR}", "libgcc"] * package.is_compiled
+        + [f"glibc >= 2.{GLIBC_MINOR}", "libgcc", "libstdc++"] * package.is_compiled
     )
 
 

@@ -19,6 +19,7 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.keys import read_key, write_key
 from ballast.common.settings import ALIAS_LAST, DATA_PORT, KEY_FILE, RUN_USER
 from ballast.common.settings import server as keys
+from ballast.common.settings.audit import RECORD_DB
 from ballast.common.settings.gate import GATE_LISTEN
 from ballast.server.store.files import is_berkeley
 
@@ -249,11 +250,12 @@ class Plan:
         if self._has_old_database():
             message = "data_db is a Berkeley DB file from Ballast 2.5"
             yield Diagnostic("warning", message, "see docs/migrating.md", config.place(keys.DATA_DB))
-        for setting, folder in ((keys.DATA_DB, layout.state), (keys.LOG_FILE, layout.logs)):
+        written = {keys.DATA_DB: layout.state, RECORD_DB: layout.state, keys.LOG_FILE: layout.logs}
+        for setting, folder in written.items():
             path = config.find(setting)
             if (
                 path
-                and path != "Sys::Syslog"
+                and os.path.isabs(path)  # and not a word such as Sys::Syslog
                 and not any(map(Path(path).is_relative_to, (layout.state, layout.logs)))
             ):
                 hint = f"move it into {folder}, or add ReadWritePaths= with: systemctl edit ballastd"

@@ -15,7 +15,7 @@ def old_root(folder):
     """Only glibc 2.28, a static shell, and conda-forge's Python 3.11 as /usr/bin/python3.11."""
     conda = (ROOTS / "glibc-2.28").resolve()
     if not conda.exists():
-        packages = ["python=3.11", f"sysroot_linux-{platform.machine().removeprefix('x86_')}=2.28"]
+        packages = ["python=3.11", "libstdcxx", f"sysroot_linux-{platform.machine().removeprefix('x86_')}=2.28"]
         call(program("micromamba"), "create", "-qy", "-p", conda, "-c", "conda-forge", *packages)
     for name in ("bin", "usr/bin", "opt", "tmp", "dev", "proc", "etc", "run"):
         (folder / name).mkdir(parents=True)
@@ -23,7 +23,8 @@ def old_root(folder):
     call("cp", "-a", libraries, folder / "lib64")
     (folder / "lib").symlink_to("lib64")
     call("cp", "-a", conda, folder / "opt/python")
-    call("cp", "-L", conda / "lib/libgcc_s.so.1", folder / "lib64")  # RHEL's package libgcc
+    # In place of RHEL's packages libgcc and libstdc++.
+    call("cp", "-L", conda / "lib/libgcc_s.so.1", conda / "lib/libstdc++.so.6", folder / "lib64")
     call("cp", program("busybox"), folder / "bin/sh")
     (folder / "usr/bin/python3.11").symlink_to("/opt/python/bin/python3.11")
     (folder / "etc/passwd").write_text("root:x:0:0::/:/bin/sh\nballast:x:900:900::/:/bin/sh\n")
