@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from ballast.fleet.rebalance.model import Cluster, Placement
 from ballast.fleet.rebalance.objective import move_cost
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.traffic import Group, Hop, Traffic
 
 MAX_PARKINGS = 2  # for one group

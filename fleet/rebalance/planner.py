@@ -13,7 +13,7 @@ from ballast.fleet.rebalance.objective import Objective, objective_for
 from ballast.fleet.rebalance.ordering import Route, find_route
 from ballast.fleet.rebalance.result import Plan, Progress, Status
 from ballast.fleet.rebalance.solver import conflicts
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.search import Search
 from ballast.fleet.rebalance.steps import schedule
 from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, with_figures

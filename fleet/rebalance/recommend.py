@@ -11,12 +11,7 @@ from ballast.fleet.rebalance.objective import move_cost
 from ballast.fleet.rebalance.scoring import Score, Scorer
 from ballast.fleet.rebalance.weights import Weights
 
-REASONS = MAINTENANCE, ANTI_AFFINITY, OVERLOAD, BALANCE = (
-    "maintenance",
-    "anti-affinity",
-    "overload",
-    "balance",
-)
+MAINTENANCE, ANTI_AFFINITY, OVERLOAD, BALANCE = "maintenance", "anti-affinity", "overload", "balance"
 _FIGURES = ("cpu", "memory")
 
 
@@ -25,7 +20,7 @@ class Recommendation:
     guest: str
     source: str
     target: Score
-    reason: str  # one of REASONS
+    reason: str  # MAINTENANCE, ANTI_AFFINITY, OVERLOAD or BALANCE
     follows: str | None = None  # it goes along with this guest, under an affinity rule
     warnings: tuple[str, ...] = ()  # what the target lacks; only an evacuation goes ahead with any
 

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import os
 import secrets
 import sys
-import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -17,11 +15,11 @@ from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.extras import require_extra
 from ballast.common.files import write_atomically
 from ballast.common.names import counted, printable
+from ballast.fleet.rebalance.cli import printing
 
 if TYPE_CHECKING:
     from ballast.fleet.rebalance.model import Cluster
     from ballast.fleet.rebalance.proxmox.api import Api
-    from ballast.fleet.rebalance.proxmox.runlog import Record
     from ballast.fleet.rebalance.proxmox.site import Site
 
 DEFAULT_PORT = 4481  # beside the dashboard's
@@ -172,31 +170,6 @@ def _snapshot(args: argparse.Namespace) -> int:
     return 0
 
 
-def _recorder(log: str | None, as_json: bool) -> Callable[[Record], None]:
-    """Where the log has standard output, the words go to standard error."""
-    from ballast.fleet.rebalance.proxmox.narration import narrate
-    from ballast.fleet.rebalance.proxmox.runlog import LogFile, encode
-
-    file = LogFile(log) if log and log != "-" else None
-    as_json = as_json or log == "-" or not (file or sys.stdout.isatty())
-    stream = sys.stderr if as_json else sys.stdout
-
-    def record(event: Record) -> None:
-        if file:
-            file.write(event)
-        elif as_json:
-            print(encode(event), flush=True)
-        # With the log safe, a terminal that has hung up is no reason to stop watching a step.
-        with contextlib.suppress(OSError):
-            if file and as_json:
-                print(encode(event), flush=True)
-            for line in map(printable, narrate(event)):
-                wrapped = textwrap.fill(line, 80, subsequent_indent="    ", break_on_hyphens=False)
-                print(wrapped if stream.isatty() else line, file=stream, flush=True)
-
-    return record
-
-
 def _run(args: argparse.Namespace) -> int:
     require_extra("rebalance", "ballastctl rebalance run", "yaml", "urllib3", "ortools")
     api, site = _connect(args)
@@ -207,7 +180,9 @@ def _run(args: argparse.Namespace) -> int:
     if args.best_effort:
         site = replace(site, balancing={**site.balancing, "best_effort": True})
     with sole_run(args.lock_file or site.lock_file or default_lock_file()):
-        runner = Runner(api, site, _recorder(args.log or site.log, args.json), args.apply, args.time_limit)
+        runner = Runner(
+            api, site, printing.recorder(args.log or site.log, args.json), args.apply, args.time_limit
+        )
         with runner.interrupts.installed():
             if args.interval:
                 runner.repeat(args.interval, lambda error: cli.print_diagnostics([error.diagnostic]))

@@ -6,5 +6,6 @@ layout     a placement that can price many moves at once
 local      a greedy start and local search
 exact      the CP-SAT model, of the whole problem or of a neighbourhood
 search     runs those in turn, and keeps the best placement that has a safe path
+deadline   the time limit
 conflicts  a small set of facts that cannot all hold
 """

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ortools.linear_solver import pywraplp  # type: ignore[import-untyped]
 
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.problem import Array, Problem
 
 MAX_TABLE = 20_000_000  # nodes x levels that the integer bound will go through, in about a second

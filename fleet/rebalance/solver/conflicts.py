@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from ballast.fleet.rebalance.model import Cluster, Guest, Pin, Rule, limit_hint, listing, quantity
 from ballast.fleet.rebalance.objective import Objective
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.exact import whole_model
 from ballast.fleet.rebalance.solver.layout import Layout
 from ballast.fleet.rebalance.solver.local import repair

@@ -17,7 +17,7 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from ballast.fleet.rebalance.objective import SOFT_PENALTY
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.problem import Array, Problem
 
 _dot = cp_model.LinearExpr.weighted_sum

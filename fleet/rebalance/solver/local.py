@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ballast.fleet.rebalance.objective import SOFT_PENALTY
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.layout import MOVE_PRICE, Layout, Strain
 from ballast.fleet.rebalance.solver.problem import Array
 

@@ -14,7 +14,7 @@ from ballast.fleet.rebalance.ordering import Route, explore, find_route
 from ballast.fleet.rebalance.result import Progress
 from ballast.fleet.rebalance.solver import local
 from ballast.fleet.rebalance.solver.bounds import Bound, lower_bound
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.exact import Ban, Model, kinds_of, whole_model
 from ballast.fleet.rebalance.solver.layout import Layout
 from ballast.fleet.rebalance.solver.problem import Array, Problem, Rating

@@ -13,7 +13,7 @@ from ballast.fleet.rebalance.objective import objective_for
 from ballast.fleet.rebalance.planner import plan
 from ballast.fleet.rebalance.result import Status
 from ballast.fleet.rebalance.solver.bounds import lower_bound
-from ballast.fleet.rebalance.solver.clock import Deadline
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.problem import Problem
 from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, random_cluster, vm
 from tests.support import reference
