@@ -129,6 +129,10 @@ class Value:
             return []
         raise self.expected("a list", "write it as [a, b]")
 
+    def one_or_many(self) -> list[Value]:
+        """The members of a list, or a lone scalar as a list of one."""
+        return self.items() if self.is_list or self.is_mapping or self.is_null else [self]
+
     def entries(self) -> dict[str, Value]:
         """A mapping, with its keys as written. Nothing at all counts as an empty one."""
         if isinstance(self.data, dict):
@@ -175,7 +179,8 @@ class Value:
         return int(self.data.replace("_", "")) if self.data.strip("+-0123456789_") == "" else self.number()
 
     def _adopt(self, key: str, child: Value) -> None:
-        child.key, child.parent = key, self
+        if child.parent is None:
+            child.key, child.parent = key, self
         self.size += child.size
         self.depth = max(self.depth, child.depth + 1)
 
@@ -202,7 +207,12 @@ def parse_documents(text: str, file: str = "") -> list[Value]:
 
 
 def from_plain(data: object, file: str = "", depth: int = 1) -> Value:
-    """Wraps data that is already parsed, such as JSON, so that the same code can check it."""
+    """Wraps data that is already parsed, such as JSON, so that the same code can check it.
+
+    A `Value` in it keeps its place, so a file can be rearranged and still be blamed by line.
+    """
+    if isinstance(data, Value):
+        return data
     if depth > MAX_DEPTH:
         raise _too_deep(Place(file))
     if isinstance(data, Mapping):

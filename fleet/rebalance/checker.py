@@ -30,6 +30,10 @@ def placement_faults(cluster: Cluster, placement: Placement) -> list[str]:
         nodes = {placement[name] for name in rule.guests}
         if rule.hard and len(nodes) != (1 if rule.together else len(rule.guests)):
             faults.append(f"broken: {rule}")
+        elif rule.bars_meeting:
+            crowd = Counter(placement[name] for name in rule.guests)
+            movers = (name for name in rule.guests if placement[name] != cluster.guests[name].node)
+            faults += [f"{name} joins another, but {rule}" for name in movers if crowd[placement[name]] > 1]
     return faults
 
 
@@ -54,7 +58,7 @@ def _usage(cluster: Cluster, placement: Placement) -> dict[str, Counter[str]]:
 
 
 def _overflows(cluster: Cluster, node: str, used: dict[str, int]) -> Iterator[str]:
-    limits = cluster.nodes[node].limits(cluster.balancing.cpu_overcommit)
+    limits = cluster.nodes[node].limits(cluster.balancing)
     for resource, amount in used.items():
         if amount > (limit := limits.get(resource, 0)):
             yield f"{node} holds {quantity(resource, amount)}, and has room for {quantity(resource, limit)}"
@@ -69,7 +73,7 @@ class _Replay:
         self.carried = {name: group for group in native for name in group}
         self.apart: dict[str, list[Rule]] = defaultdict(list)
         for rule in cluster.rules:
-            for name in rule.guests if rule.hard and not rule.together else ():
+            for name in rule.guests if rule.bars_meeting else ():
                 self.apart[name].append(rule)
 
     def malformed(self, step: Step) -> Iterator[str]:
@@ -77,9 +81,9 @@ class _Replay:
             yield "a guest moves twice at once"
         for move in step:
             if self.where.get(move.guest) != move.source:
-                yield f"{move.guest} is not on the online node {move.source}"
+                yield f"{move.guest} is not on the online node {move.source}, or that is left alone"
             if move.target not in self.cluster.nodes or move.target == move.source:
-                yield f"{move.target} is not another online node"
+                yield f"{move.target} is not another online node, or is left alone"
 
     def unsafe(self, step: Step) -> Iterator[str]:
         moves = {move.guest: move for move in step}
@@ -127,7 +131,9 @@ class _Replay:
                     moves[partner].target if partner in moves else self.where[partner]
                 ) == move.target
                 starts_there = self.where[partner] == move.target
-                if partner != move.guest and (ends_there or (rule.native and starts_there)):
+                if partner != move.guest and (
+                    ends_there or (starts_there and (rule.native or not rule.hard))
+                ):
                     yield f"{move.guest} meets {partner} on {move.target}, but {rule}"
 
     def torn(self, move: Move, moves: dict[str, Move]) -> Iterator[str]:

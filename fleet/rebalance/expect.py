@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ballast.fleet.rebalance.checker import placement_faults
 from ballast.fleet.rebalance.model import Cluster, Expectation, Placement
-from ballast.fleet.rebalance.objective import mean_spread, metrics, objective_for
+from ballast.fleet.rebalance.objective import mean_spread, metrics, objective_for, priorities_remark
 from ballast.fleet.rebalance.result import Plan, Status
 
 
@@ -33,10 +33,8 @@ def _details(cluster: Cluster, plan: Plan, expect: Expectation) -> Iterator[Chec
         yield Check("constraints_satisfied", not faults, "; ".join(faults) or "every hard limit holds")
     if expect.spread_improved:
         weighted = metrics(cluster.balancing)
-        before, after = (
-            100 * mean_spread(cluster, at, weighted) for at in (cluster.placement, plan.placements)
-        )
-        detail = f"from {float(before):.1f} to {float(after):.1f} points, weighted by priority"
+        before, after = (mean_spread(cluster, at, weighted) for at in (cluster.placement, plan.placements))
+        detail = f"from {float(before):.1f} to {float(after):.1f} points{priorities_remark(cluster)}"
         yield Check("spread_improved", after < before or before == 0, detail)
     if expect.max_migrations is not None:
         detail = f"{plan.moves} moved, of {expect.max_migrations} allowed"

@@ -10,6 +10,7 @@ from typing import Any
 
 from ballast.common.errors import Diagnostic, did_you_mean
 from ballast.fleet.rebalance import tags
+from ballast.fleet.rebalance.measured import with_measured_use
 from ballast.fleet.rebalance.model import (
     GUEST_TYPES,
     METHODS,
@@ -73,25 +74,26 @@ def _cores(value: Value) -> float:
     return value.number(0, MAX_CORES)
 
 
-def _one_or_many(value: Value) -> list[Value]:
-    return value.items() if value.is_list or value.is_mapping else [value]
-
-
 def _names(value: Value) -> frozenset[str]:
-    return frozenset(item.text() for item in _one_or_many(value))
+    return frozenset(item.text() for item in value.one_or_many())
 
 
 def _tags(value: Value) -> tuple[str, ...]:
     """A list, or one string as Proxmox stores it."""
-    return tuple(tag for item in _one_or_many(value) for tag in re.findall(r"[^;,\s]+", item.text()))
+    return tuple(tag for item in value.one_or_many() for tag in re.findall(r"[^;,\s]+", item.text()))
+
+
+def _reason_to_ignore(value: Value) -> str:
+    """True or false, or the reason in several words."""
+    return value.text() if " " in value.text() else "it is set to be ignored" * value.flag()
 
 
 _BALANCING: Readers = {
     "method": lambda value: value.choice(METHODS),
     "mode": lambda value: value.choice(MODES),
     "balanciness": lambda value: value.whole(1, 5),
-    "cpu_overcommit": lambda value: value.number(0.01, 1000),
-    **dict.fromkeys(["memory_threshold", "cpu_threshold", "disk_threshold"], _percent),
+    **dict.fromkeys(["cpu_overcommit", "memory_overcommit"], lambda value: value.number(0.01, 1000)),
+    **dict.fromkeys(["tolerance", "memory_threshold", "cpu_threshold", "disk_threshold"], _percent),
     **dict.fromkeys(["w_balance", "w_stickiness"], lambda value: value.whole(0, MAX_WEIGHT)),
     **dict.fromkeys(
         [
@@ -102,11 +104,12 @@ _BALANCING: Readers = {
         lambda value: value.whole(0, MAX_METRIC_WEIGHT),
     ),
     **dict.fromkeys(["max_parallel_migrations", "max_node_inflow"], lambda value: value.whole(0)),
-    "guest_types": lambda value: tuple(item.choice(GUEST_TYPES) for item in _one_or_many(value)),
+    "guest_types": lambda value: tuple(item.choice(GUEST_TYPES) for item in value.one_or_many()),
     "require_opt_in": Value.flag,
     "best_effort": Value.flag,
 }
 _PRESSURES: Readers = dict.fromkeys(["cpu_pressure", "memory_pressure", "io_pressure"], _percent)
+_USE: Readers = {"memory_used_gb": _size, "cpu_used": _cores}
 _TOP = (
     "version",
     "name",
@@ -126,6 +129,8 @@ class _Reader:
         self.nodes: dict[str, Node] = {}
         self.guests: dict[str, Guest] = {}
         self.pins: list[Pin] = []
+        self.node_use: dict[str, dict[str, float]] = {}  # the keys of `_USE` that each has
+        self.guest_cpu: dict[str, float] = {}
 
     def cluster(self, top: Value, default_name: str) -> Cluster:
         check_version(top, FORMAT_VERSION)
@@ -143,6 +148,7 @@ class _Reader:
             self.guests[name] = self.guest(name, value, balancing)
         if len({pool for guest in self.guests.values() for pool in guest.disks}) > MAX_POOLS:
             raise found["vms"].error(f"the disks are in more than {MAX_POOLS} pools")
+        self.nodes, self.guests = with_measured_use(self.nodes, self.guests, self.node_use, self.guest_cpu)
         rules = self.constraints(found.get("constraints", nothing))
         return Cluster(
             nodes=self.nodes,
@@ -201,6 +207,9 @@ class _Reader:
                 "reserve": lambda item: self.read(item, reserves),
                 "maintenance": Value.flag,
                 "online": Value.flag,
+                "ignore": _reason_to_ignore,
+                "stopped_guests": lambda item: tuple(guest.text() for guest in item.one_or_many()),
+                **_USE,
                 **dict.fromkeys(["cpu_percent", "memory_percent", "iowait_percent"], self.history),
                 **_PRESSURES,
             },
@@ -212,8 +221,10 @@ class _Reader:
         for pool in sorted(reserve.get("storage_gb", {}).keys() - storage.keys()):
             where = value.require("reserve").require("storage_gb").require(pool)
             self.warnings.append(where.warning(f'the node has no pool "{pool}"', did_you_mean(pool, storage)))
+        self.node_use[name] = {key: found.pop(key) for key in _USE if key in found}
         return Node(
             name,
+            left_alone=found.pop("ignore", ""),
             cores=found.pop("cpu_total", 0),
             memory_gb=found.pop("memory_total_gb", 0),
             storage=storage,
@@ -239,21 +250,36 @@ class _Reader:
                 "tags": _tags,
                 "vmid": lambda item: item.whole(1, 999_999_999),
                 "ha": Value.flag,
-                "allowed_nodes": lambda item: frozenset(self.known(_one_or_many(item), self.nodes, "node")),
+                "allowed_nodes": lambda item: frozenset(self.known(item.one_or_many(), self.nodes, "node")),
+                "barred": self.barred,
                 "blocked": Value.text,
+                "auto_rebalance": Value.flag,
+                **_USE,
             },
         )
         if self.nodes[value.require("node").text()].online:  # an offline node reports no sizes
             value.require("cpu")
             value.require("memory_gb")
         vcpus, blocked = found.pop("cpu", 0), found.pop("blocked", "")
+        self.guest_cpu[name] = found.pop("cpu_used", found.get("cpu_usage", vcpus))
+        opted_out = (
+            None if found.pop("auto_rebalance", True) else Hold("its auto-rebalance is off", evacuate=True)
+        )
         guest = Guest(name, vcpus=vcpus, **({"memory_gb": 0, "cpu_usage": vcpus} | found))
         if wanted := tags.pinned_names(guest):
             self.pin_by_tags(name, wanted, value.require("tags"))
         if blocked.lower() in ("true", "false", "yes", "no"):
             raise value.require("blocked").expected("a reason", 'such as "locked for a backup"')
-        hold = Hold(blocked) if blocked else tags.hold_for(guest, balancing)
+        hold = Hold(blocked) if blocked else tags.hold_for(guest, balancing) or opted_out
         return replace(guest, hold=hold) if hold else guest
+
+    def barred(self, value: Value) -> dict[str, str]:
+        for name, why in value.entries().items():
+            if name not in self.nodes:
+                raise why.error(
+                    f'unknown node "{name}"', did_you_mean(name, self.nodes, "list it under nodes")
+                )
+        return {name: why.text() or f"it is barred from {name}" for name, why in value.entries().items()}
 
     def pin_by_tags(self, guest: str, wanted: list[str], where: Value) -> None:
         folded = {name.lower() for name in self.nodes}
@@ -281,7 +307,7 @@ class _Reader:
     def pin(self, value: Value) -> None:
         value.fields(["vm", "nodes", "strict"], self.warnings)
         guests = self.known([value.require("vm")], self.guests, "guest")
-        wanted = _one_or_many(value.require("nodes"))
+        wanted = value.require("nodes").one_or_many()
         nodes = self.known(wanted, self.nodes, "node")
         if guests and not nodes:
             hint = did_you_mean(wanted[0].text(), self.nodes) if wanted else ""

@@ -15,11 +15,13 @@ METHODS = (
     *("memory", "cpu", "disk", "cpu_psi", "memory_psi", "io_psi"),
     *("cpu_smart", "memory_smart", "io_smart", "global_smart"),
 )
-MODES = ("used", "assigned", "psi")
+MODES = ("mixed", "used", "assigned", "psi")
 GUEST_TYPES = ("vm", "ct")
 
 KIB_PER_GIB = 1 << 20
 RAM, VCPUS, POOL = "RAM", "vCPUs", "pool "  # a pool's resource is POOL + its name
+RAM_IN_USE, CPU_IN_USE = "RAM in use", "CPU in use"  # as measured, where RAM and VCPUS are as configured
+MILLICORES = 1000  # CPU_IN_USE counts thousandths of a CPU
 
 
 def kib_needed(gib: float) -> int:
@@ -35,8 +37,10 @@ def quantity(resource: str, amount: float) -> str:
     """An amount of a resource, in words."""
     if resource == VCPUS:
         return f"{amount:.0f} vCPU{'' if amount == 1 else 's'}"
+    if resource == CPU_IN_USE:
+        return f"{amount / MILLICORES:g} CPUs in use"
     size = f"{amount / KIB_PER_GIB:,.2f}".rstrip("0").rstrip(".")
-    return f"{size} GiB {'of' if resource == RAM else 'in'} {resource}"
+    return f"{size} GiB {'in' if resource.startswith(POOL) else 'of'} {resource}"
 
 
 def listing(names: Iterable[str], most: int = 6) -> str:
@@ -72,15 +76,25 @@ class Node:
     memory_percent: History | None = None
     iowait_percent: History | None = None
 
-    def limits(self, cpu_overcommit: float) -> dict[str, int]:
+    left_alone: str = ""  # why no guest may leave it or come to it
+    stopped_guests: tuple[str, ...] = ()  # these never move, but an evacuation names them
+    host_memory_gb: float = 0  # what is measured to be in use, and not by its guests
+    host_cores: float = 0
+    measured_limits: Mapping[str, int] = field(default_factory=dict)  # for RAM_IN_USE and CPU_IN_USE
+    # Limits that it is over for good, raised to what stays on it. It takes no guest that needs one of these.
+    excess: Mapping[str, int] = field(default_factory=dict)
+
+    def limits(self, settings: Balancing) -> dict[str, int]:
         """Resource -> what guests may take, in KiB or vCPUs. A pool that is absent offers nothing."""
         return {
-            RAM: kib_offered(self.memory_gb - self.reserve_memory_gb),
-            VCPUS: max(0, math.floor((self.cores - self.reserve_cores) * cpu_overcommit + 1e-9)),
+            RAM: kib_offered((self.memory_gb - self.reserve_memory_gb) * settings.memory_overcommit),
+            VCPUS: max(0, math.floor((self.cores - self.reserve_cores) * settings.cpu_overcommit + 1e-9)),
             **{
                 POOL + pool: kib_offered(size - self.reserve_storage.get(pool, 0))
                 for pool, size in self.storage.items()
             },
+            **self.measured_limits,
+            **self.excess,
         }
 
 
@@ -111,17 +125,25 @@ class Guest:
     ha: bool = False  # Proxmox HA manages it
     allowed_nodes: frozenset[str] | None = None  # where it is able to migrate; unlike a pin, never bent
     hold: Hold | None = None
+    barred: Mapping[str, str] = field(default_factory=dict)  # node -> why it cannot migrate there
+    memory_used_gb: float | None = None
+    measured_needs: Mapping[str, int] = field(default_factory=dict)  # for RAM_IN_USE and CPU_IN_USE
 
     @cached_property
     def needs(self) -> dict[str, int]:
         """Resource -> what it takes on a node, in the units of `Node.limits`. No entry is 0."""
-        amounts = {RAM: kib_needed(self.memory_gb), VCPUS: self.vcpus}
+        amounts = {RAM: kib_needed(self.memory_gb), VCPUS: self.vcpus, **self.measured_needs}
         amounts |= {POOL + pool: kib_needed(size) for pool, size in self.disks.items()}
         return {resource: amount for resource, amount in amounts.items() if amount}
 
     @property
     def disk_gb(self) -> float:
         return sum(self.disks.values())
+
+    @property
+    def real_memory_gb(self) -> float:
+        """A guest whose use is not known may be using all that it has."""
+        return self.memory_gb if self.memory_used_gb is None else self.memory_used_gb
 
     def obstacle(self, node: Node) -> str | None:
         """Why it could not migrate to `node`, however empty that were."""
@@ -131,6 +153,10 @@ class Guest:
             return (
                 f"{node.name} lacks the storage {listing(sorted(self.shared_storage - node.shared_storage))}"
             )
+        if node.name in self.barred:
+            return self.barred[node.name]
+        if node.excess and (full := sorted(node.excess.keys() & self.needs.keys())):
+            return f"{node.name} is over its limit on {listing(full)}"
         if self.allowed_nodes is not None and node.name not in self.allowed_nodes:
             return f"{node.name} is not among its allowed_nodes"
         return None
@@ -145,6 +171,12 @@ class Rule:
     together: bool
     hard: bool = True
     origin: str = "plb"
+    joinable: bool = True  # if not, guests under this soft rule may stay together, but no move brings them so
+
+    @property
+    def bars_meeting(self) -> bool:
+        """No guest of the rule may move to a node that holds another."""
+        return not self.together and (self.hard or not self.joinable)
 
     @property
     def native(self) -> bool:
@@ -168,9 +200,11 @@ class Pin:
 @dataclass(frozen=True)
 class Balancing:
     method: str = "memory"
-    mode: str = "used"
+    mode: str = "mixed"
     balanciness: int = 3
     cpu_overcommit: float = 2.0
+    memory_overcommit: float = 1.0
+    tolerance: float | None = None  # points of spread that are left alone, in place of the level's figure
     memory_threshold: float | None = None
     cpu_threshold: float | None = None
     disk_threshold: float | None = None
@@ -235,6 +269,10 @@ class Cluster:
     def must_empty(self, node: str) -> bool:
         return self.nodes[node].maintenance or node == self.evacuate_node
 
+    def takes_part(self, name: str) -> bool:
+        node = self.nodes[name]
+        return node.online and (not node.left_alone or self.must_empty(name))
+
     def stays(self, guest: Guest) -> bool:
         """True if the guest may not be migrated at all."""
         return guest.hold is not None and not (guest.hold.evacuate and self.must_empty(guest.node))
@@ -274,24 +312,34 @@ class Cluster:
         )
 
     def online(self) -> Cluster:
-        """The cluster without its offline nodes and their guests."""
-        nodes = {name: node for name, node in self.nodes.items() if node.online}
-        if len(nodes) == len(self.nodes):
+        """The cluster without the nodes that are offline or left alone, and without their guests.
+
+        A node that is left alone but must be emptied stays in, with its guests held, so that the clash shows.
+        """
+        if all(node.online and not node.left_alone for node in self.nodes.values()):
             return self
+        nodes = {name: node for name, node in self.nodes.items() if self.takes_part(name)}
+        held = {
+            name: f"{guest.node} is left alone, as {why}"
+            for name, guest in self.guests.items()
+            if (why := self.nodes[guest.node].left_alone)
+        }
         gone = {name for name, guest in self.guests.items() if guest.node not in nodes}
         # Proxmox would try to move the unreachable member along with any of these.
         tied = {
-            name: "its Proxmox affinity group has a member on an offline node"
+            name: "its Proxmox affinity group has a member on a node that is offline or left alone"
             for group in self.groups(rule for rule in self.rules if rule.together and rule.native)
             if not gone.isdisjoint(group)
             for name in group
         }
         evacuate = self.evacuate_node if self.evacuate_node in nodes else None
-        return replace(self.holding(tied).without(gone), nodes=nodes, evacuate_node=evacuate)
+        return replace(self.holding(tied | held).without(gone), nodes=nodes, evacuate_node=evacuate)
 
 
 def limit_hint(cluster: Cluster, resource: str) -> str:
     """What most often lies behind a limit that surprises, to follow a sentence about it."""
     if resource == VCPUS:
         return f" (cpu_overcommit is {cluster.balancing.cpu_overcommit:g})"
+    if resource == RAM and any(guest.memory_used_gb is not None for guest in cluster.guests.values()):
+        return f" (memory_overcommit is {cluster.balancing.memory_overcommit:g})"
     return " (storage_free must include the disks already in the pool)" if resource.startswith(POOL) else ""

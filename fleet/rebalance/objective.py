@@ -23,8 +23,9 @@ FULL_LOAD = 10_000  # a load of 100%, as an integer
 SOFT_PENALTY = 1_000_000
 COST_UNIT = KIB_PER_GIB // 4  # 256 MiB
 DISK_FACTOR = 4
-# balanciness -> (w_balance, w_stickiness, the starting spread in percent below which nothing is balanced)
-LEVELS = {1: (0, 1, 100), 2: (1, 50, 25), 3: (10, 10, 15), 4: (50, 5, 5), 5: (100, 1, 0)}
+USUAL_PRIORITY = 2
+# balanciness -> (w_balance, w_stickiness, the starting spread in points below which nothing is balanced)
+LEVELS = {1: (0, 1, 50.0), 2: (1, 50, 12.5), 3: (10, 10, 7.5), 4: (50, 5, 2.5), 5: (100, 1, 0.0)}
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Metric:
         sums: Counter[str] = Counter()
         for name, guest in cluster.guests.items():
             sums[placement[name]] += self.amount(guest) * (guest.priority if weighted else 1)
-        sizes = {name: self.capacity(node) for name, node in cluster.nodes.items() if node.online}
+        sizes = {
+            name: self.capacity(node) for name, node in cluster.nodes.items() if cluster.takes_part(name)
+        }
         return {name: Fraction(sums[name], size) if size else Fraction() for name, size in sizes.items()}
 
     def extremes(
@@ -72,7 +75,16 @@ MEMORY = Metric(
     lambda guest: kib_needed(guest.memory_gb),
     lambda node: kib_offered(node.memory_gb - node.reserve_memory_gb),
 )
-CPU = Metric("cpu", lambda guest: _fine(guest.cpu_usage), _usable_cores)
+USED_MEMORY = Metric(
+    "memory",
+    lambda guest: kib_needed(guest.real_memory_gb),
+    lambda node: kib_offered(node.memory_gb - max(node.reserve_memory_gb, node.host_memory_gb)),
+)
+CPU = Metric(
+    "cpu",
+    lambda guest: _fine(guest.cpu_usage),
+    lambda node: _fine(max(1, node.cores - max(node.reserve_cores, node.host_cores))),
+)
 ASSIGNED_CPU = Metric("vcpus", lambda guest: _fine(guest.vcpus), _usable_cores)
 DISK = Metric(
     "disk", lambda guest: kib_needed(guest.disk_gb), lambda node: kib_offered(sum(node.storage.values()))
@@ -84,11 +96,19 @@ IO_PSI = _pressure("io_psi", lambda guest: guest.io_pressure)
 Weighted = list[tuple[Metric, int]]
 
 
+def memory_and_cpu(settings: Balancing) -> tuple[Metric, Metric]:
+    """As the mode counts them."""
+    return (
+        USED_MEMORY if settings.mode == "used" else MEMORY,
+        ASSIGNED_CPU if settings.mode == "assigned" else CPU,
+    )
+
+
 def metrics(settings: Balancing) -> Weighted:
     """The metrics of the method, each with the weight of its spread."""
-    cpu = ASSIGNED_CPU if settings.mode == "assigned" else CPU
+    memory, cpu = memory_and_cpu(settings)
     smart = {
-        "memory_smart": [(MEMORY, settings.w_mem_usage), (MEMORY_PSI, settings.w_mem_psi)],
+        "memory_smart": [(memory, settings.w_mem_usage), (MEMORY_PSI, settings.w_mem_psi)],
         "cpu_smart": [(cpu, settings.w_cpu_usage), (CPU_PSI, settings.w_cpu_psi)],
         "io_smart": [(DISK, settings.w_io_usage), (IO_PSI, settings.w_io_psi)],
     }
@@ -97,7 +117,7 @@ def metrics(settings: Balancing) -> Weighted:
         return [(metric, weight * pool) for pair, pool in pools for metric, weight in pair]
     if settings.method in smart:
         return smart[settings.method]
-    plain = {"memory": MEMORY, "cpu": cpu, "disk": DISK}
+    plain = {"memory": memory, "cpu": cpu, "disk": DISK}
     if settings.mode == "psi":
         plain = {"memory": MEMORY_PSI, "cpu": CPU_PSI, "disk": IO_PSI}
     return [((plain | {"memory_psi": MEMORY_PSI, "cpu_psi": CPU_PSI, "io_psi": IO_PSI})[settings.method], 1)]
@@ -108,8 +128,15 @@ def _pool_weights(settings: Balancing) -> tuple[int, int, int]:
 
 
 def mean_spread(cluster: Cluster, placement: Placement, weighted: Weighted) -> Fraction:
+    """In points. Priorities count, but scaled so that the usual one gives the spread that a plan prints."""
     total = sum((metric.spread(cluster, placement) * weight for metric, weight in weighted), Fraction())
-    return total / max(1, sum(weight for _, weight in weighted))
+    return 100 * total / max(1, sum(weight for _, weight in weighted)) / USUAL_PRIORITY
+
+
+def priorities_remark(cluster: Cluster) -> str:
+    """Follows a figure from `mean_spread`, where that differs from the plain spread."""
+    usual = all(guest.priority == USUAL_PRIORITY for guest in cluster.guests.values())
+    return "" if usual else " with priorities counted"
 
 
 def move_cost(guest: Guest) -> int:
@@ -174,28 +201,33 @@ def _spread_gate(cluster: Cluster) -> str:
     weighted = metrics(settings)
     if settings.method == "global_smart":
         weighted = list(zip([metric for metric, _ in weighted[::2]], _pool_weights(settings), strict=True))
-    spread, minimum = 100 * mean_spread(cluster, cluster.placement, weighted), LEVELS[settings.balanciness][2]
-    if spread >= minimum:
-        return ""
+    spread = mean_spread(cluster, cluster.placement, weighted)
+    start = f"it starts at {float(spread):.1f} points{priorities_remark(cluster)}"
+    if settings.tolerance is not None:
+        tolerated = spread <= Fraction(str(settings.tolerance))
+        return f"{start}, and the tolerance is {settings.tolerance:g}" if tolerated else ""
+    minimum = LEVELS[settings.balanciness][2]
     return (
-        f"the spread, weighted by priority, starts at {float(spread):.1f} points, "
-        f"and balanciness {settings.balanciness} acts from {minimum}"
+        f"{start}, and balanciness {settings.balanciness} acts from {minimum:g}" if spread < minimum else ""
     )
 
 
 def _threshold_gate(cluster: Cluster) -> str:
+    """A threshold is a share of the whole node, so a figure of use includes what the host itself uses."""
     settings = cluster.balancing
-    candidates = [
-        (
-            Metric("memory", MEMORY.amount, lambda node: kib_offered(node.memory_gb)),
-            settings.memory_threshold,
-        ),
-        (Metric("cpu", CPU.amount, lambda node: _fine(node.cores)), settings.cpu_threshold),
-        (DISK, settings.disk_threshold),
+    used = settings.mode == "used"
+    memory = Metric("memory", memory_and_cpu(settings)[0].amount, lambda node: kib_offered(node.memory_gb))
+    cpu = Metric("cpu", CPU.amount, lambda node: _fine(node.cores))
+    candidates: list[tuple[Metric, float | None, Callable[[Node], float]]] = [
+        (memory, settings.memory_threshold, lambda node: used * node.host_memory_gb / node.memory_gb),
+        (cpu, settings.cpu_threshold, lambda node: node.host_cores / node.cores),
+        (DISK, settings.disk_threshold, lambda node: 0),
     ]
-    thresholds = [(metric, limit) for metric, limit in candidates if limit is not None]
-    for metric, limit in thresholds:
-        if 100 * metric.extremes(cluster, cluster.placement, weighted=False)[1] > Fraction(str(limit)):
-            return ""
-    names = " or ".join(f"{metric.name}_threshold ({limit:g}%)" for metric, limit in thresholds)
+    thresholds = [(metric, limit, host) for metric, limit, host in candidates if limit is not None]
+    for metric, limit, host in thresholds:
+        for name, load in metric.loads(cluster, cluster.placement, weighted=False).items():
+            node = cluster.nodes[name]
+            if not node.maintenance and 100 * (load + Fraction(host(node))) > Fraction(str(limit)):
+                return ""
+    names = " or ".join(f"{metric.name}_threshold ({limit:g}%)" for metric, limit, _ in thresholds)
     return f"no node is above {names}" if thresholds else ""

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
 from ballast.common.errors import BallastError
 from ballast.fleet.rebalance.checker import plan_faults
-from ballast.fleet.rebalance.model import Cluster, Pin, Placement, Rule, listing
+from ballast.fleet.rebalance.model import Cluster, Placement, listing
 from ballast.fleet.rebalance.objective import Objective, objective_for
 from ballast.fleet.rebalance.ordering import Route, find_route
 from ballast.fleet.rebalance.result import Plan, Progress, Status
+from ballast.fleet.rebalance.salvage import Salvage, describe
 from ballast.fleet.rebalance.solver import conflicts
 from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.search import Search
 from ballast.fleet.rebalance.steps import schedule
-from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, with_figures
+from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, stopped_notes, with_figures
 
 DEFAULT_TIME_LIMIT = 30.0
 MAX_SETTLING_ROUNDS = 8
-MAX_PAIRED = 16  # best effort splits an anti-affinity rule into pairs, up to this many guests
+MAX_SALVAGE_ROUNDS = 3
 
 Report = Callable[[Progress], None]
 
@@ -30,10 +30,29 @@ def plan(cluster: Cluster, time_limit: float = DEFAULT_TIME_LIMIT, progress: Rep
     planner = _Planner(Deadline(time_limit), progress or (lambda _: None))
     online = cluster.online()
     result = planner.plan(online)
-    offline = [name for name in cluster.nodes if name not in online.nodes]
-    notes = [f"{name} is offline, so it and its guests were left out" for name in offline]
+    if cluster.balancing.best_effort and not result.executable:
+        result = replace(planner.salvage(online, bend=True), conflicts=result.conflicts)
+    return _for_whole(cluster, result)
+
+
+def plan_around(cluster: Cluster, time_limit: float) -> Plan:
+    """For a cluster that has no plan: one that leaves wrong what it must, and breaks no rule that holds."""
+    planner = _Planner(Deadline(time_limit), lambda _: None)
+    return _for_whole(cluster, planner.salvage(cluster.online(), bend=False))
+
+
+def _for_whole(cluster: Cluster, result: Plan) -> Plan:
+    """Puts back what took no part."""
+    notes = [
+        f"{name} is left alone, as {node.left_alone}"
+        if node.online
+        else f"{name} is offline, so it and its guests were left out"
+        for name, node in cluster.nodes.items()
+        if not cluster.takes_part(name)
+    ]
+    notes += [*result.notes, *(f"this leaves {text}" for text in stopped_notes(cluster))]
     placements = {name: result.placements.get(name, guest.node) for name, guest in cluster.guests.items()}
-    return with_figures(cluster, replace(result, placements=placements, notes=(*notes, *result.notes)))
+    return with_figures(cluster, replace(result, placements=placements, notes=tuple(notes)))
 
 
 class _Planner:
@@ -44,16 +63,34 @@ class _Planner:
 
     def plan(self, cluster: Cluster) -> Plan:
         if conflicts.contradicts_itself(cluster):
-            return self.impossible(
-                cluster, Status.RULE_CONFLICT, conflicts.rule_conflict(cluster, self.clock)
-            )
-        objective = objective_for(cluster)
-        search = self.search(cluster, objective)
+            facts = conflicts.rule_conflict(cluster, self.clock)
+            return Plan(Status.RULE_CONFLICT, cluster.placement, conflicts=conflicts.describe(cluster, facts))
+        search = self.search(cluster, objective_for(cluster))
         if search.infeasible:
             self.report(Progress("looking for the cause"))
-            return self.impossible(cluster, Status.INFEASIBLE, conflicts.infeasible_core(cluster, self.clock))
-        if search.best is None:
-            return self.without_path(search)
+            kept_back = 0.8 * self.clock.left if cluster.balancing.best_effort else 0
+            facts = conflicts.infeasible_core(cluster, self.clock.sooner(kept_back))
+            return Plan(Status.INFEASIBLE, cluster.placement, conflicts=conflicts.describe(cluster, facts))
+        return self.finish(*self.conclude(search)) if search.best else self.without_path(search)
+
+    def salvage(self, cluster: Cluster, bend: bool) -> Plan:
+        self.report(Progress("looking for what can be mended"))
+        salvage = Salvage(cluster, bend)
+        salvage.mend(salvage.witness)
+        for _ in range(MAX_SALVAGE_ROUNDS):
+            salvage.narrow(self.clock.sooner(0.6 * self.clock.left))
+            eased = salvage.eased(salvage.left)
+            search, route, _, notes = self.conclude(self.search(eased, objective_for(eased), salvage.witness))
+            reached = salvage.on_whole_cluster(route)
+            if not salvage.mend(reached):  # balancing may have made room for more
+                break
+        result = self.finish(search, route, Status.FEASIBLE, notes)
+        left = (f"best effort leaves this: {text}" for text in describe(cluster, reached.reached))
+        return replace(result, notes=(*left, *result.notes))
+
+    def conclude(self, search: Search) -> tuple[Search, Route, Status, list[str]]:
+        """Takes a search that found something to a result on which the next run would rest."""
+        cluster, objective = search.problem.cluster, search.problem.objective
         route, notes = search.route(), []
         if objective.gate and route.hops and (opened := self.opened_gate(cluster, route.reached)):
             second = self.search(cluster, opened)
@@ -68,12 +105,14 @@ class _Planner:
             notes.append(
                 "the time ran out early, so planning again may move more guests; raise the time limit"
             )
-        return self.finish(search, settled, Status.OPTIMAL if optimal else Status.FEASIBLE, notes)
+        return search, settled, Status.OPTIMAL if optimal else Status.FEASIBLE, notes
 
-    def search(self, cluster: Cluster, objective: Objective) -> Search:
+    def search(self, cluster: Cluster, objective: Objective, known: Route | None = None) -> Search:
         before = self.clock.left
         search = Search(cluster, objective, self.clock, self.report)
         self.first_pass(search)
+        if known:
+            search.keep_if_better(known)
         if not search.worthwhile:
             search.best = search.stay
             return search
@@ -153,42 +192,8 @@ class _Planner:
             )
         return Plan(Status.UNREACHABLE, goal, notes=(f"this placement is valid, but {_no_path(stuck)}",))
 
-    def impossible(self, cluster: Cluster, status: Status, facts: list[conflicts.Fact]) -> Plan:
-        failure = Plan(status, cluster.placement, conflicts=conflicts.describe(cluster, facts))
-        concession = _concede(cluster, facts) if cluster.balancing.best_effort else None
-        if concession is None:
-            return failure
-        fact, relaxed = concession
-        result = self.plan(relaxed)
-        if not result.executable:
-            return failure
-        notes = (f"best effort gives way on this: {fact}", *result.notes)
-        return replace(result, status=Status.FEASIBLE, conflicts=failure.conflicts, notes=notes)
-
 
 def _no_path(stuck: list[str]) -> str:
     return (
         f"no safe order was found: {listing(stuck)} wait for one another, and no node can park enough of them"
     )
-
-
-def _concede(cluster: Cluster, facts: list[conflicts.Fact]) -> tuple[str, Cluster] | None:
-    """Gives way on one of the facts, if any is ours to give: never on a limit or on a rule of Proxmox's."""
-    for fact in facts:
-        if isinstance(fact, Rule) and not fact.native:
-            # A soft rule counts crowded nodes, so it would pile all the surplus on one. Pairs spread it.
-            paired = not fact.together and len(fact.guests) <= MAX_PAIRED
-            parts = itertools.combinations(fact.guests, 2) if paired else [fact.guests]
-            soft = [replace(fact, guests=guests, hard=False) for guests in parts]
-            return str(fact), replace(
-                cluster, rules=(*(rule for rule in cluster.rules if rule != fact), *soft)
-            )
-    native = cluster.groups(rule for rule in cluster.rules if rule.together and rule.native)
-    for fact in facts:
-        if isinstance(fact, conflicts.Held | conflicts.Confined | Pin):
-            group = next(group for group in native if fact.guest in group)
-            if all(cluster.must_empty(cluster.guests[name].node) for name in group):
-                return f"{fact.guest} should leave {cluster.guests[fact.guest].node}", cluster.without(
-                    set(group)
-                )
-    return None

@@ -41,7 +41,11 @@ def recommend(cluster: Cluster, weights: Weights | None = None) -> Advice:
     """No guest is listed twice."""
     adviser = _Adviser(cluster, weights or Weights())
     adviser.notes += [
-        f"{name} is offline, and was left out" for name, n in cluster.nodes.items() if not n.online
+        f"{name} is left alone, as {node.left_alone}"
+        if node.online
+        else f"{name} is offline, and was left out"
+        for name, node in cluster.nodes.items()
+        if not cluster.takes_part(name)
     ]
     adviser.evacuate()
     adviser.separate()
@@ -136,7 +140,8 @@ class _Adviser(Scorer):
             if bare.obstacle(cluster.nodes[node]):
                 return False
             if any(
-                rule.native and node in map(self.where.get, rule.guests) for rule in self.apart[guest.name]
+                (rule.native or not rule.joinable) and node in map(self.where.get, rule.guests)
+                for rule in self.apart[guest.name]
             ):
                 return False
         return not cluster.must_empty(node)

@@ -7,7 +7,10 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from ballast.fleet.rebalance.model import listing
 from ballast.fleet.rebalance.objective import Cost
+
+MAX_NAMED = 12
 
 
 class Status(StrEnum):
@@ -63,6 +66,8 @@ class Plan:
     lower_bound: int | None = None  # no plan costs less
     conflicts: tuple[str, ...] = ()  # facts that cannot all hold
     notes: tuple[str, ...] = ()
+    staying: Mapping[str, str] = field(default_factory=dict)  # guest -> why it can go nowhere
+    node_states: Mapping[str, str] = field(default_factory=dict)  # of nodes that are not in normal service
 
     @property
     def executable(self) -> bool:
@@ -74,6 +79,14 @@ class Plan:
         if self.cost is None or self.lower_bound is None:
             return None
         return (self.cost.total - self.lower_bound) / max(1, self.cost.total)
+
+    @property
+    def reasons_for_staying(self) -> list[str]:
+        """`staying` in sentences, one for each reason."""
+        guests: dict[str, list[str]] = {}
+        for name, reason in self.staying.items():
+            guests.setdefault(reason, []).append(name)
+        return [f"{listing(names, MAX_NAMED)}: {reason}" for reason, names in guests.items()]
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -89,6 +102,8 @@ class Plan:
             "gap": self.gap and round(self.gap, 6),
             "conflicts": list(self.conflicts),
             "notes": list(self.notes),
+            "staying": dict(self.staying),
+            "node_states": dict(self.node_states),
         }
 
     @classmethod
@@ -107,6 +122,8 @@ class Plan:
             lower_bound=data["lower_bound"],
             conflicts=tuple(data["conflicts"]),
             notes=tuple(data["notes"]),
+            staying=dict(data.get("staying", {})),
+            node_states=dict(data.get("node_states", {})),
         )
 
 

@@ -53,6 +53,10 @@ def find_guest(cluster: Cluster, name: str) -> Guest:
         raise BallastError(
             f"{guest.name} is on {guest.node}, which is offline", "it cannot migrate from there"
         )
+    if not cluster.takes_part(guest.node):
+        raise BallastError(
+            f"{guest.name} is on {guest.node}, which is left alone", cluster.nodes[guest.node].left_alone
+        )
     return guest
 
 
@@ -64,7 +68,7 @@ class Scorer:
         self.weights = weights
         self.where: dict[str, str] = {}
         self.residents: dict[str, dict[str, Guest]] = {name: {} for name in cluster.nodes}
-        self.limits = {name: n.limits(cluster.balancing.cpu_overcommit) for name, n in cluster.nodes.items()}
+        self.limits = {name: n.limits(cluster.balancing) for name, n in cluster.nodes.items()}
         self.used: dict[str, Counter[str]] = defaultdict(Counter)
         self.percent = {figure: dict.fromkeys(cluster.nodes, 0.0) for figure in ("cpu", "memory", "iowait")}
         self.apart: dict[str, list[Rule]] = defaultdict(list)

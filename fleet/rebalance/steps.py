@@ -73,7 +73,6 @@ class _Scheduler(Traffic):
                 and not 0 < parallel < running + len(hop.guests)
                 and not (arriving[hop.target] and 0 < inflow < len(together))
                 and self.has_room(together, hop.target)
-                and set(self.rivals(hop.guests)).isdisjoint(together)
             ):
                 chosen.append(index)
                 running += len(hop.guests)

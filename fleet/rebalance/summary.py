@@ -9,9 +9,9 @@ from fractions import Fraction
 from ballast.fleet.rebalance.model import Cluster, Guest, Placement, limit_hint, listing, quantity
 from ballast.fleet.rebalance.objective import (
     FULL_LOAD,
-    MEMORY,
     Metric,
     Objective,
+    memory_and_cpu,
     metrics,
     move_cost,
     violations,
@@ -24,10 +24,12 @@ MAX_NOTES = 5  # of one kind
 
 
 def with_figures(cluster: Cluster, plan: Plan) -> Plan:
-    """Adds loads and spreads, for the method's metrics and for memory."""
+    """Adds loads and spreads, for the method's metrics and for memory and CPU, and says which guests stay."""
     ends = cluster.placement, plan.placements
     loads, spreads = {}, {}
-    for metric in dict.fromkeys([*(metric for metric, _ in metrics(cluster.balancing)), MEMORY]):
+    for metric in dict.fromkeys(
+        [*(metric for metric, _ in metrics(cluster.balancing)), *memory_and_cpu(cluster.balancing)]
+    ):
         before, after = (metric.loads(cluster, placement, weighted=False) for placement in ends)
         loads[metric.name] = {node: Change(_points(before[node]), _points(after[node])) for node in before}
         spreads[metric.name] = Change(*(_points(metric.spread(cluster, at, weighted=False)) for at in ends))
@@ -38,7 +40,35 @@ def with_figures(cluster: Cluster, plan: Plan) -> Plan:
         spreads=spreads,
         moves=sum(plan.placements[name] != guest.node for name, guest in cluster.guests.items()),
         moved_gb=round(sum((guest.memory_gb + guest.disk_gb for guest in carried), 0.0), 3),
+        staying=dict(_staying(cluster.online())),
+        node_states={name: state for name in cluster.nodes if (state := _state(cluster, name))},
     )
+
+
+def _state(cluster: Cluster, name: str) -> str:
+    node = cluster.nodes[name]
+    if not cluster.takes_part(name):
+        return "left alone" if node.online else "offline"
+    return "maintenance" if node.maintenance else "evacuated" if cluster.must_empty(name) else ""
+
+
+def _staying(cluster: Cluster) -> Iterator[tuple[str, str]]:
+    targets = [node for name, node in cluster.nodes.items() if not cluster.must_empty(name)]
+    for name, guest in cluster.guests.items():
+        if guest.hold and cluster.stays(guest):
+            yield name, guest.hold.reason
+        elif all(guest.obstacle(node) for node in targets if node.name != guest.node):
+            obstacles = [guest.obstacle(node) or "" for node in targets if node.name != guest.node]
+            if obstacles:
+                yield name, "; ".join(list(dict.fromkeys(obstacles))[:3])
+
+
+def stopped_notes(cluster: Cluster) -> list[str]:
+    return [
+        f"{listing(node.stopped_guests, len(node.stopped_guests))} on {name}, as stopped guests never move"
+        for name, node in cluster.nodes.items()
+        if node.stopped_guests and cluster.must_empty(name)
+    ]
 
 
 def _points(share: Fraction) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from ballast.fleet.rebalance.model import Balancing, Guest, Hold, Rule
 
 PIN_PREFIX = "plb_pin_"
-# Prefix -> (together, hard). ProxBalance only ever penalises, so its rules are soft.
+# Prefix -> (together, hard). ProxBalance does not insist on its rules, but never joins two `exclude_` guests.
 _RULE_PREFIXES = {
     "plb_affinity_": (True, True),
     "plb_anti_affinity_": (False, True),
@@ -22,7 +22,7 @@ def rules_from_tags(guests: Iterable[Guest]) -> list[Rule]:
         for tag in dict.fromkeys(map(str.lower, guest.tags)):
             members.setdefault(tag, []).append(guest.name)
     return [
-        Rule(tag, tuple(names), together, hard)
+        Rule(tag, tuple(names), together, hard, joinable=together or hard)
         for tag, names in members.items()
         for prefix, (together, hard) in _RULE_PREFIXES.items()
         if tag.startswith(prefix) and len(names) > 1
@@ -32,6 +32,18 @@ def rules_from_tags(guests: Iterable[Guest]) -> list[Rule]:
 def pinned_names(guest: Guest) -> list[str]:
     """The node names in its pin tags, in lower case as Proxmox saves them. Any one of them will do."""
     return [tag.removeprefix(PIN_PREFIX) for tag in map(str.lower, guest.tags) if tag.startswith(PIN_PREFIX)]
+
+
+def unclear_tag(tags: Iterable[str], nodes: Iterable[str]) -> str | None:
+    """What is wrong with the first tag that is meant for ProxLB, but is none of its own or names no node."""
+    pins = {PIN_PREFIX + node.lower() for node in nodes}
+    for tag in map(str.lower, tags):
+        if tag.startswith(PIN_PREFIX):
+            if tag not in pins:
+                return f"its tag {tag} names no node"
+        elif tag.startswith("plb_") and not tag.startswith(("plb_ignore", *_RULE_PREFIXES)):
+            return f"its tag {tag} is not one that Ballast knows"
+    return None
 
 
 def hold_for(guest: Guest, balancing: Balancing) -> Hold | None:

@@ -23,16 +23,13 @@ class Traffic:
     def __init__(self, cluster: Cluster) -> None:
         self.cluster = cluster
         self.where = cluster.placement
-        self.free = {
-            name: Counter(node.limits(cluster.balancing.cpu_overcommit))
-            for name, node in cluster.nodes.items()
-        }
+        self.free = {name: Counter(node.limits(cluster.balancing)) for name, node in cluster.nodes.items()}
         for guest in cluster.guests.values():
             for resource, amount in guest.needs.items():
                 self.free[guest.node][resource] -= amount
         self._apart = defaultdict(list)
         for rule in cluster.rules:
-            for name in rule.guests if rule.hard and not rule.together else ():
+            for name in rule.guests if rule.bars_meeting else ():
                 self._apart[name].append(rule)
 
     def groups(self, native: bool) -> list[Group]:
@@ -53,20 +50,22 @@ class Traffic:
         return total
 
     def rivals(self, guests: Iterable[str], passing: Collection[str] = ()) -> list[str]:
-        """Those that the guests must not meet. They may pass the ones in `passing`, unless Proxmox objects."""
+        """Those that the guests must not meet. They may pass the ones in `passing`, if the rule is ours to bend."""
         return [
             other
             for name in guests
             for rule in self._apart.get(name, ())
             for other in rule.guests
-            if other != name and (rule.native or other not in passing)
+            if other != name and (rule.native or not rule.hard or other not in passing)
         ]
 
     def has_room(self, guests: Collection[str], node: str, passing: Collection[str] = ()) -> bool:
         free = self.free[node]
         if any(amount > free[resource] for resource, amount in self.needs(guests).items()):
             return False
-        return all(self.where[rival] != node for rival in self.rivals(guests, passing))
+        return all(
+            self.where[rival] != node and rival not in guests for rival in self.rivals(guests, passing)
+        )
 
     def may_enter(self, name: str, node: str) -> bool:
         guest, pin = self.cluster.guests[name], self.cluster.pinned_to.get(name)

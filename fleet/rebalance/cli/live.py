@@ -1,13 +1,14 @@
-"""ballastctl rebalance snapshot, run, report and serve: the subcommands for a real cluster."""
+"""ballastctl rebalance snapshot, run, best-node, convert, report and serve: the subcommands for a real cluster."""
 
 from __future__ import annotations
 
 import argparse
 import os
+import re
 import secrets
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from ballast.common import cli, values
@@ -20,6 +21,7 @@ from ballast.fleet.rebalance.cli import printing
 if TYPE_CHECKING:
     from ballast.fleet.rebalance.model import Cluster
     from ballast.fleet.rebalance.proxmox.api import Api
+    from ballast.fleet.rebalance.proxmox.runlog import Record
     from ballast.fleet.rebalance.proxmox.site import Site
 
 DEFAULT_PORT = 4481  # beside the dashboard's
@@ -38,13 +40,18 @@ def add_subcommands(subparsers: argparse._SubParsersAction[argparse.ArgumentPars
     snapshot.add_argument("--no-history", action="store_true", help="use only the present figures")
     cli.add_json_flag(snapshot)
     _add_run_flags(add("run", _run, "plan on a Proxmox VE cluster, and with --apply migrate"))
+    _add_best_node_flags(add("best-node", _best_node, "name the best node for a new guest"))
+    convert = add("convert", _convert, "rewrite ProxLB's settings as ours, and say what differs")
+    convert.add_argument("file", metavar="FILE", help="ProxLB's, such as /etc/proxlb/proxlb.yaml")
     _add_report_flags(add("report", _report, "write HTML, Markdown and JUnit XML of scenarios or logs"))
     _add_serve_flags(add("serve", _serve, "serve a page of recommendations, and tune the weights"))
 
 
 def _add_access_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the Proxmox VE cluster")
-    group.add_argument("-c", "--config", metavar="FILE", help="its settings in YAML; the flags override them")
+    group.add_argument(
+        "-c", "--config", metavar="FILE", help="its settings, or ProxLB's; the flags override them"
+    )
     group.add_argument("--url", action="append", help="a node, as https://HOST:8006; repeat it for spares")
     group.add_argument(
         "--token-file",
@@ -64,11 +71,14 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     _add_access_flags(parser)
     parser.add_argument("--apply", action="store_true", help="migrate; without this, nothing is changed")
     parser.add_argument(
-        "--interval", type=_SECONDS, metavar="TIME", help="repeat, pausing this long, as in 15m"
+        "--interval",
+        type=_SECONDS,
+        metavar="TIME",
+        help="repeat, pausing this long, as in 15m; SIGHUP reloads",
     )
     parser.add_argument("--evacuate", metavar="NODE", help="empty this node, as if it were in maintenance")
     parser.add_argument(
-        "--best-effort", action="store_true", help="bend rules that cannot be met, never limits"
+        "--best-effort", action="store_true", help="mend what can be mended, and name what is left"
     )
     _add_time_limit(parser)
     parser.add_argument("--log", metavar="FILE", help="append the JSONL log to this file")
@@ -76,6 +86,42 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         "--json", action="store_true", help="print the log (the default in a pipe, without --log)"
     )
     parser.add_argument("--lock-file", metavar="FILE", help="default: /run/lock/ballast-rebalance.lock")
+
+
+def _add_best_node_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a cluster in YAML, in place of a live one")
+    _add_access_flags(parser)
+    parser.add_argument(
+        "--memory-gb", type=cli.flag_type(_size), default=0.0, metavar="GIB", help="the guest's RAM"
+    )
+    parser.add_argument(
+        "--cpu", type=cli.flag_type(values.whole(0, 65_536)), default=0, metavar="N", help="its vCPUs"
+    )
+    parser.add_argument(
+        "--tag", action="append", default=[], help="a tag that it will have; repeat it for more"
+    )
+    parser.add_argument(
+        "--disk",
+        action="append",
+        default=[],
+        type=cli.flag_type(_disk),
+        metavar="STORAGE:GIB",
+        help="a disk that it will have",
+    )
+    cli.add_json_flag(parser)
+
+
+def _size(text: str) -> float:
+    if not re.fullmatch(r"[0-9]{1,7}(\.[0-9]+)?", text):
+        raise ValueError(f'expected GiB, such as 8 or 0.5, not "{text}"')
+    return float(text)
+
+
+def _disk(text: str) -> tuple[str, float]:
+    storage, _, size = text.rpartition(":")
+    if not storage:
+        raise ValueError(f'expected a storage and GiB, such as local-zfs:32, not "{text}"')
+    return storage, _size(size)
 
 
 def _add_report_flags(parser: argparse.ArgumentParser) -> None:
@@ -125,14 +171,22 @@ def _connect(args: argparse.Namespace) -> tuple[Api, Site]:
     from ballast.fleet.rebalance.proxmox.site import Site, load_site
 
     site = load_site(args.config) if args.config else Site()
-    cli.print_diagnostics(site.warnings)
+    cli.print_diagnostics([*site.notes, *site.warnings])
     try:
-        urls = [access.base_url(url) for url in args.url or ()] or site.urls
+        urls = [url for text in args.url or () for url in access.base_urls(text)] or site.urls
     except ValueError as error:
         args.usage_error(f"argument --url: {error}")
+    if not urls and args.config:
+        raise BallastError(
+            "it names no cluster", "add url: https://HOST:8006, or give --url", Place(args.config)
+        )
     if not urls:
         args.usage_error("name the cluster with --url, or with url in the --config file")
-    token = access.load_token(token_file := args.token_file or site.token_file)
+    token_file = args.token_file or site.token_file
+    if site.token and not token_file:
+        token, token_file = site.token, args.config
+    else:
+        token = access.load_token(token_file)
     if token_file and os.path.isfile(token_file) and os.stat(token_file).st_mode & 0o004:
         cli.print_diagnostics(
             [Diagnostic("warning", "every user can read this token", "chmod 600 it", Place(token_file))]
@@ -172,22 +226,91 @@ def _snapshot(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     require_extra("rebalance", "ballastctl rebalance run", "yaml", "urllib3", "ortools")
-    api, site = _connect(args)
     from ballast.fleet.rebalance.proxmox.guards import default_lock_file, sole_run
-    from ballast.fleet.rebalance.proxmox.runner import GOOD_OUTCOMES, Runner
+    from ballast.fleet.rebalance.proxmox.notify import Notifier
 
-    site = replace(site, evacuate=args.evacuate)
-    if args.best_effort:
-        site = replace(site, balancing={**site.balancing, "best_effort": True})
+    def connect() -> tuple[Api, Site]:
+        api, site = _connect(args)
+        balancing = {**site.balancing, **({"best_effort": True} if args.best_effort else {})}
+        return api, replace(site, evacuate=args.evacuate, balancing=balancing)
+
+    def with_recorder(api: Api, site: Site) -> tuple[Api, Site, Callable[[Record], None]]:
+        notifier = Notifier(site.notify, lambda warning: cli.print_diagnostics([warning]))
+        return api, site, printing.recorder(args.log or site.log, args.json, notifier.see)
+
+    def reload() -> tuple[Api, Site, Callable[[Record], None]]:
+        try:
+            parts = with_recorder(*connect())
+        except BallastError as error:
+            raise BallastError(
+                f"{error.message}; no round runs until this is mended", error.hint, error.place
+            ) from None
+        cli.print_diagnostics([Diagnostic("note", "the settings were reloaded")])
+        return parts
+
+    api, site = connect()
     with sole_run(args.lock_file or site.lock_file or default_lock_file()):
-        runner = Runner(
-            api, site, printing.recorder(args.log or site.log, args.json), args.apply, args.time_limit
+        from ballast.fleet.rebalance.proxmox.runner import GOOD_OUTCOMES, Outcome, Runner
+
+        runner = Runner(*with_recorder(api, site), args.apply, args.time_limit)
+        with runner.interrupts.installed(reloading=bool(args.interval)):
+            if not args.interval:
+                return 0 if runner.round() in GOOD_OUTCOMES else 1
+            last = runner.repeat(
+                args.interval, lambda error: cli.print_diagnostics([error.diagnostic]), reload
+            )
+            return 1 if last is Outcome.GUEST_DOWN else 0
+
+
+def _best_node(args: argparse.Namespace) -> int:
+    require_extra("rebalance", "ballastctl rebalance best-node", "yaml")
+    from ballast.fleet.rebalance.model import Guest
+    from ballast.fleet.rebalance.newcomer import rank_nodes
+
+    cluster = _cluster_reader(args)()
+    cli.print_diagnostics(cluster.warnings)
+    shared = {name for node in cluster.nodes.values() for name in node.shared_storage}
+    names = {name for name, _ in args.disk}
+    disks = {pool: sum(size for name, size in args.disk if name == pool) for pool in names - shared}
+    tags = tuple(tag for text in args.tag for tag in re.findall(r"[^;,\s]+", text))
+    guest = Guest(
+        "", "", args.cpu, args.memory_gb, 0, disks=disks, shared_storage=frozenset(names & shared), tags=tags
+    )
+    ranked = rank_nodes(cluster, guest)
+    if args.json:
+        cli.print_json([asdict(entry) for entry in ranked])
+    if not ranked or ranked[0].obstacle:
+        raise BallastError(
+            "no node can take the guest", "\n".join(f"{e.node}: {e.obstacle}" for e in ranked[:10])
         )
-        with runner.interrupts.installed():
-            if args.interval:
-                runner.repeat(args.interval, lambda error: cli.print_diagnostics([error.diagnostic]))
-                return 0
-            return 0 if runner.round() in GOOD_OUTCOMES else 1
+    if not args.json:
+        print(printable(ranked[0].node))
+    return 0
+
+
+def _convert(args: argparse.Namespace) -> int:
+    require_extra("rebalance", "ballastctl rebalance convert", "yaml", "urllib3")
+    import yaml
+
+    from ballast.fleet.rebalance.proxmox.site import FORMAT_VERSION, read_settings, site_from
+
+    translation = read_settings(args.file)
+    site = site_from(translation)
+    notes = [*site.notes]
+    settings = {"version": FORMAT_VERSION, **translation.top.plain()}
+    if "token_file" not in settings:
+        settings["token_file"] = "proxmox.token"
+        name = site.token.name if site.token else "USER@REALM!TOKENID"
+        notes.append(
+            Diagnostic("note", "no secret is copied", f"put the line {name}=SECRET in proxmox.token")
+        )
+    cli.print_diagnostics([*notes, *site.warnings])
+    if site.warnings:
+        raise BallastError(
+            "it holds settings that were not understood", "mend or remove them", Place(args.file)
+        )
+    sys.stdout.write(yaml.safe_dump(settings, sort_keys=False, default_flow_style=None))
+    return 0
 
 
 def _report(args: argparse.Namespace) -> int:
@@ -230,10 +353,13 @@ def _cluster_reader(args: argparse.Namespace) -> Callable[[], Cluster]:
         return lambda: load_cluster(args.file)
     api, site = _connect(args)
     from ballast.fleet.rebalance.proxmox.snapshot import build_snapshot
-    from ballast.fleet.rebalance.proxmox.survey import take_survey
+    from ballast.fleet.rebalance.proxmox.survey import BACKUP, take_survey
 
     def read() -> Cluster:
-        snapshot = build_snapshot(take_survey(api, guest_history=False), site)
+        survey = take_survey(api, guest_history=False)
+        # A backup is no reason to advise against a node.
+        survey.unavailable = {node: why for node, why in survey.unavailable.items() if why != BACKUP}
+        snapshot = build_snapshot(survey, site)
         return replace(snapshot.cluster, warnings=snapshot.warnings)
 
     return read

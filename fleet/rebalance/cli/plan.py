@@ -51,7 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     plan.add_argument("--evacuate", metavar="NODE", help="empty this node, as if it were in maintenance")
     plan.add_argument(
-        "--best-effort", action="store_true", help="bend rules that cannot be met, never limits"
+        "--best-effort", action="store_true", help="mend what can be mended, and name what is left"
     )
     live.add_subcommands(subparsers)
 

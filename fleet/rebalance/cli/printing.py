@@ -14,7 +14,7 @@ from ballast.common.names import counted, printable
 if TYPE_CHECKING:
     from ballast.fleet.rebalance.proxmox.runlog import Record
     from ballast.fleet.rebalance.recommend import Advice
-    from ballast.fleet.rebalance.result import Move, Plan, Progress
+    from ballast.fleet.rebalance.result import Change, Move, Plan, Progress
     from ballast.fleet.rebalance.scoring import Score
 
 _VERDICTS = {
@@ -125,15 +125,24 @@ def _print_steps(plan: Plan) -> None:
         for index, move in enumerate(step)
     ]
     console.print("", cli.table(["step", "guest", "from", "to", ""], rows, ["step"]))
-    for metric, nodes in plan.loads.items():
-        if any(load.before for load in nodes.values()):
-            loads = [(node, f"{load.before:.1f}%", f"{load.after:.1f}%") for node, load in nodes.items()]
-            loads.append(
-                ("spread", f"{plan.spreads[metric].before:.1f}", f"{plan.spreads[metric].after:.1f}")
-            )
-            console.print("", cli.table([metric, "before", "after"], loads, ["before", "after"]))
+    shown = [metric for metric, nodes in plan.loads.items() if any(load.before for load in nodes.values())]
+    for start in range(0, len(shown), 2):  # two side by side fit in 80 columns
+        _print_loads(plan, shown[start : start + 2])
     guests, steps = counted(plan.moves, "guest"), counted(len(plan.steps), "step")
     print(f"\n{guests} to move in {steps}, copying {_figure(plan.moved_gb)} GiB.")
+
+
+def _print_loads(plan: Plan, metrics: list[str]) -> None:
+    def cells(changes: Iterable[Change], unit: str) -> list[str]:
+        return [f"{value:.1f}{unit}" for change in changes for value in (change.before, change.after)]
+
+    rows = [
+        [node, *cells((plan.loads[metric][node] for metric in metrics), "%"), plan.node_states.get(node, "")]
+        for node in plan.loads[metrics[0]]
+    ]
+    rows.append(["spread", *cells((plan.spreads[metric] for metric in metrics), ""), ""])
+    figures = [heading for metric in metrics for heading in (metric, "after")]
+    cli.console().print("", cli.table(["node", *figures, ""], rows, figures))
 
 
 def print_plan(plan: Plan) -> None:
@@ -148,12 +157,14 @@ def print_plan(plan: Plan) -> None:
         print("\nNothing to do.")
     if plan.cost and plan.cost.total:
         print(f"Cost {plan.cost.total:,}, lower bound {plan.lower_bound:,}, gap {plan.gap:.2%}.")
-    if plan.notes:
+    if plan.notes or plan.staying:
         print()
-        _notes(plan.notes)
+    for label, texts in (("note", plan.notes), ("stays", plan.reasons_for_staying)):
+        for text in texts:
+            _say(f"{label}: {text}")
 
 
-def recorder(log: str | None, as_json: bool) -> Callable[[Record], None]:
+def recorder(log: str | None, as_json: bool, notify: Callable[[Record], None]) -> Callable[[Record], None]:
     """Where the log has standard output, the words go to standard error."""
     from ballast.fleet.rebalance.proxmox.narration import narrate
     from ballast.fleet.rebalance.proxmox.runlog import LogFile, encode
@@ -174,5 +185,6 @@ def recorder(log: str | None, as_json: bool) -> Callable[[Record], None]:
             for line in map(printable, narrate(event)):
                 wrapped = textwrap.fill(line, 80, subsequent_indent="    ", break_on_hyphens=False)
                 print(wrapped if stream.isatty() else line, file=stream, flush=True)
+        notify(event)
 
     return record

@@ -13,7 +13,7 @@ from ballast.common.errors import BallastError, Place
 from ballast.common.names import is_host
 from ballast.common.text import read_text
 
-DEFAULT_PORT = 8006
+DEFAULT_PORT, HTTPS_PORT = 8006, 443
 TOKEN_VARIABLE = "BALLAST_PROXMOX_TOKEN"
 _TOKEN = re.compile(r"(?:PVEAPIToken=)?([!-~]+@[\w.-]+![\w.-]+)=([!-~]+)", re.ASCII)
 _BARE_SECRET = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -24,6 +24,10 @@ _TOKEN_FORM = "USER@REALM!TOKENID=SECRET"
 class Token:
     name: str
     secret: str = field(repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> Token | None:
+        return cls(*match.groups()) if (match := _TOKEN.fullmatch(text)) else None
 
     @property
     def header(self) -> str:
@@ -46,15 +50,18 @@ def load_token(path: str | None) -> Token:
     else:
         text = read_text(path, 1 << 16)
     lines = [line for line in map(str.strip, text.split("\n")) if line and not line.startswith("#")]
-    if len(lines) != 1 or not (match := _TOKEN.fullmatch(lines[0].strip("\"'"))):
+    if len(lines) != 1 or not (token := Token.parse(lines[0].strip("\"'"))):
         raise BallastError(
             "this is not an API token", f"write one line, {_TOKEN_FORM}", Place(path or TOKEN_VARIABLE)
         )
-    return Token(*match.groups())
+    return token
 
 
-def base_url(text: str) -> str:
-    """HOST, HOST:PORT or a URL as the browser shows it. Raises ValueError for anything else."""
+def base_urls(text: str) -> list[str]:
+    """HOST, HOST:PORT or a URL as the browser shows it. Raises ValueError for anything else.
+
+    A URL without a port may be a node's or a proxy's, so Proxmox's port is tried, and then the scheme's.
+    """
     try:
         parts = urlsplit(text.strip() if "://" in text else f"https://{text.strip()}")
         host, port = parts.hostname or "", parts.port
@@ -67,7 +74,8 @@ def base_url(text: str) -> str:
         raise ValueError("expected an address such as https://pve1.example.org:8006")
     if parts.scheme == "http" and not _is_loopback(host):
         raise ValueError("expected https: over http the token would cross the network in the clear")
-    return f"{parts.scheme}://{f'[{host}]' if ':' in host else host}:{port or DEFAULT_PORT}"
+    ports = [port] if port else [DEFAULT_PORT, HTTPS_PORT] if "https://" in text.lower() else [DEFAULT_PORT]
+    return [f"{parts.scheme}://{f'[{host}]' if ':' in host else host}:{number}" for number in ports]
 
 
 def _is_loopback(host: str) -> bool:

@@ -73,12 +73,17 @@ class Api:
         self.urls = list(urls)
         self.token = token
         self.server_time = time.time()  # at the last answer; tasks are stamped by that clock, not ours
+        self._answered = time.monotonic()
         self._pool = urllib3.PoolManager(
             maxsize=CONNECTIONS,
             ssl_context=tls,
             retries=False,
             timeout=urllib3.Timeout(connect=min(timeout, CONNECT_SECONDS), read=timeout),
         )
+
+    def now(self) -> float:
+        """By the cluster's clock, even while it does not answer."""
+        return self.server_time + time.monotonic() - self._answered
 
     def close(self) -> None:
         self._pool.clear()
@@ -138,6 +143,7 @@ class Api:
         answer.release_conn()
         with contextlib.suppress(ValueError, OverflowError):
             self.server_time = parsedate_to_datetime(answer.headers.get("Date", "")).timestamp()
+            self._answered = time.monotonic()
         return self._unwrap(f"{method} {path}", answer.status, answer.reason or "", content)
 
     def _unwrap(self, call: str, status: int, reason: str, content: bytes) -> Any:

@@ -7,7 +7,7 @@ import fcntl
 import os
 import signal
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from ballast.common.errors import BallastError, Place
 
@@ -45,18 +45,26 @@ def sole_run(path: str) -> Iterator[None]:
         os.close(descriptor)
 
 
+class _Woken(Exception):
+    pass
+
+
 class Interrupts:
-    """A signal ends the run at once, except during a step: then the first lets the step finish."""
+    """A signal ends the run at once, except during migrations: then the first lets those finish."""
 
     def __init__(self) -> None:
         self.requested = False
-        self._deferring = False
+        self.reload = False  # SIGHUP has asked for the settings to be read again
+        self._deferring = self._pausing = False
 
     @contextlib.contextmanager
-    def installed(self) -> Iterator[None]:
-        # nohup leaves SIGHUP ignored, and means it.
-        wanted = [n for n in _SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN]
-        previous = {number: signal.signal(number, self.receive) for number in wanted}
+    def installed(self, reloading: bool = False) -> Iterator[None]:
+        handlers: dict[int, Callable[..., None]] = dict.fromkeys(_SIGNALS, self.receive)
+        if reloading:
+            handlers[signal.SIGHUP] = self.ask_for_reload
+        elif signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # nohup leaves it so, and means it
+            del handlers[signal.SIGHUP]
+        previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
         try:
             yield
         finally:
@@ -69,6 +77,20 @@ class Interrupts:
         self.requested = True
         with contextlib.suppress(OSError):
             os.write(2, b"Stopping after this step. Interrupt again to leave it to Proxmox and stop now.\n")
+
+    def ask_for_reload(self, *_: object) -> None:
+        self.reload = True
+        if self._pausing:
+            self._pausing = False
+            raise _Woken
+
+    def pause(self, sleep: Callable[[float], None], seconds: float) -> None:
+        """A request to reload cuts it short."""
+        with contextlib.suppress(_Woken):
+            self._pausing = True
+            if not self.reload:
+                sleep(seconds)
+            self._pausing = False
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:

@@ -24,6 +24,8 @@ class HighAvailability:
     rules: list[GuestRule] = field(default_factory=list)
     targets: dict[int, set[str]] = field(default_factory=dict)  # the only nodes that it may be sent to
     bound: set[int] = field(default_factory=set)  # those that HA would not leave anywhere else
+    opted_out: set[int] = field(default_factory=set)  # of automatic rebalancing
+    unclear: dict[int, str] = field(default_factory=dict)  # under a rule that is not understood
     notes: list[str] = field(default_factory=list)
 
     def confine(self, vmid: int, ranks: dict[str, int], strict: bool, failback: bool) -> None:
@@ -60,6 +62,7 @@ def read_ha(
         vmid: row for row in resources if row.get("state") != "ignored" for vmid in _vmids(row.get("sid"))
     }
     ha = HighAvailability(set(managed))
+    ha.opted_out = {vmid for vmid, row in managed.items() if not number(row, "auto-rebalance", 1)}
     by_name = {str(group.get("group")): group for group in groups}
     for vmid, row in managed.items():
         if group := by_name.get(str(row.get("group"))):
@@ -69,12 +72,14 @@ def read_ha(
         name, members = str(rule.get("rule")), [v for v in _vmids(rule.get("resources")) if v in managed]
         if rule.get("errors"):
             ha.notes.append(f'the HA rule "{name}" has errors, so neither Proxmox nor Ballast applies it')
-        elif rule.get("type") == "resource-affinity":
+        elif rule.get("type") == "resource-affinity" and rule.get("affinity") in ("positive", "negative"):
             ha.rules.append(GuestRule(name, rule.get("affinity") == "positive", tuple(members)))
         elif rule.get("type") == "node-affinity":
             for vmid in members:
                 failback = bool(number(managed[vmid], "failback", 1))
                 ha.confine(vmid, _ranks(rule, available), bool(number(rule, "strict")), failback)
         else:
-            ha.notes.append(f'the HA rule "{name}" is of a type that Ballast does not know, and is left out')
+            ha.unclear |= dict.fromkeys(
+                members, f'its HA rule "{name}" is of a kind that Ballast does not know'
+            )
     return ha

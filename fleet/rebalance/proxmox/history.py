@@ -8,6 +8,8 @@ from itertools import pairwise
 from ballast.fleet.rebalance.proxmox.api import Row, number
 
 HOUR, DAY, WEEK = 3600, 86400, 7 * 86400
+FRESH = 300  # seconds for which a point still speaks of the present
+ARC_FLOOR = 1 / 32  # of RAM; by default ZFS does not shrink its cache below this
 
 Figure = Callable[[Row], float | None]
 
@@ -19,6 +21,19 @@ def field(name: str, scale: float = 1) -> Figure:
 def memory_percent(point: Row) -> float | None:
     used, total = number(point, "memused", -1), number(point, "memtotal")
     return 100 * used / total if used >= 0 and total > 0 else None
+
+
+def reclaimable_bytes(points: Sequence[Row], node: Row) -> float:
+    """Cache that counts in the node's `mem`, but that the kernel gives back. Only version 9 reports any."""
+    newest = max((number(point, "time") for point in points), default=0)
+    fresh = [
+        p for p in points if p.keys() & {"arcsize", "memavailable"} and number(p, "time") >= newest - FRESH
+    ]
+    point = max(fresh, key=lambda point: number(point, "time"), default={})
+    total = number(node, "maxmem")
+    arc = number(point, "arcsize") - total * ARC_FLOOR
+    unavailable = number(point, "memtotal", total) - number(point, "memavailable")
+    return max(0, arc, number(point, "memused", number(node, "mem")) - unavailable)
 
 
 def average(points: Sequence[Row], figure: Figure, span: float) -> float | None:

@@ -1,12 +1,13 @@
-"""Starts the migrations of one step, and watches until each guest has arrived or is known not to."""
+"""Starts migrations, and watches until each guest runs on its target or is known not to."""
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from ballast.fleet.rebalance.model import Guest, listing
@@ -21,6 +22,7 @@ from ballast.fleet.rebalance.result import Move
 QUEUEING_TASK = "hamigrate"
 MOVING_TASKS = {"vm": "qmigrate", "ct": "vzmigrate"}
 MAX_TASKS = 1000
+REFRESH_SECONDS = 10  # how old the figures in Proxmox's list of resources can be
 _UPID = re.compile(r"UPID:([^:]+):[0-9A-Fa-f]+:[0-9A-Fa-f]+:([0-9A-Fa-f]{1,16}):([^:]+):([^:]*):.*")
 
 
@@ -57,6 +59,8 @@ class Transfer:
     task_ended: bool = False
     idle_since: float | None = None  # since when nothing has been seen to happen
     error: str = ""
+    seen_running: bool = False  # where it came to rest
+    down: str = ""  # where and how it is, while it is at rest and does not run
 
     @property
     def vmid(self) -> int:
@@ -80,8 +84,8 @@ def _is_moving(row: Row) -> bool:
     return row.get("lock") == "migrate" or row.get("hastate") in MOVING
 
 
-def migrations_under_way(api: Api, patience: float) -> list[str]:
-    """Anyone's. The room that they take on their targets shows nowhere, so no plan is safe meanwhile."""
+def migrations_under_way(api: Api, patience: float, ours: Collection[int] = ()) -> list[str]:
+    """Anyone else's. The room that they take on their targets shows nowhere, so no plan is safe meanwhile."""
     resources = api.rows("/cluster/resources")
     online = {row.get("node") for row in resources if row.get("type") == "node" and is_online(row)}
     guests = {vmid: row for vmid, row in guest_rows(resources).items() if row["node"] in online}
@@ -89,7 +93,19 @@ def migrations_under_way(api: Api, patience: float) -> list[str]:
     for node in sorted({row["node"] for row in guests.values()}):
         pending = _pending_on(api, node, int(api.server_time - patience))
         busy |= {vmid for vmid, row in guests.items() if row["node"] == node and str(vmid) in pending}
-    return [f"{guests[vmid].get('name', 'guest')} ({vmid})" for vmid in sorted(busy)]
+    return [f"{guests[vmid].get('name', 'guest')} ({vmid})" for vmid in sorted(busy.difference(ours))]
+
+
+def recently_moved(api: Api, nodes: Collection[str], settings: MigrationSettings) -> set[int]:
+    """Guests that anyone has migrated within the cooldown. Proxmox's tasks tell, so no run has to remember."""
+    start = api.server_time - settings.cooldown
+    moved = set()
+    for node, kind in itertools.product(sorted(nodes), MOVING_TASKS.values()):
+        query = {"typefilter": kind, "since": max(0, int(start - settings.timeout)), "limit": MAX_TASKS}
+        for row in api.rows(node_path(node, "tasks"), **query):
+            if number(row, "endtime") > start and _succeeded(row.get("status")):
+                moved.add(int(number(row, "id")))
+    return moved
 
 
 def _pending_on(api: Api, node: str, since: int) -> set[str]:
@@ -121,7 +137,10 @@ class Migrator:
         rows = [snapshot.survey.guests[guest.vmid or 0] for guest in guests]
         try:
             answer = self._check(snapshot, moves[0], rows)
-            form = self._form(moves[0], guests[0], rows[0], answer)
+            copies = bool(
+                guests[0].disks or snapshot.replicated[guests[0].name] or precondition.local_disks(answer)
+            )
+            form = self._form(moves[0], guests[0], rows[0], copies)
         except ApiError as error:
             raise _refusal(error) from None
         since, task = int(self.api.server_time) - 1, None
@@ -154,7 +173,9 @@ class Migrator:
         # Only this answer has the size of unused disks, and it does not check for space.
         needed: Counter[str] = Counter()
         for disk in precondition.local_disks(answer):
-            needed[str(disk.get("volid")).partition(":")[0]] += int(number(disk, "size"))
+            storage = str(disk.get("volid")).partition(":")[0]
+            if not (storage in snapshot.replicated[move.guest] and number(disk, "replicate", 1)):
+                needed[storage] += int(number(disk, "size"))
         for pool in (row for row in snapshot.survey.storages if row.get("node") == move.target):
             size = needed[str(pool.get("storage"))]
             if size > max(0, number(pool, "maxdisk") - number(pool, "disk")):
@@ -163,7 +184,7 @@ class Migrator:
             raise Refused("; ".join(problems))
         return answer
 
-    def _form(self, move: Move, guest: Guest, row: Row, answer: Row) -> dict[str, object]:
+    def _form(self, move: Move, guest: Guest, row: Row, local_disks: bool) -> dict[str, object]:
         """Proxmox rejects a parameter that it does not know, even one set to 0, so only those in use are sent."""
         settings, running = self.settings, row.get("status") != "stopped"
         form: dict[str, object] = {"target": move.target, "bwlimit": settings.bwlimit}
@@ -171,7 +192,7 @@ class Migrator:
             form |= {"restart": int(running), "timeout": math.ceil(settings.shutdown_timeout or 0)}
         elif running:
             form["online"] = 1
-            form["with-local-disks"] = int(bool(guest.disks or precondition.local_disks(answer)))
+            form["with-local-disks"] = int(local_disks)
             form["with-conntrack-state"] = int(settings.conntrack_state and self._both_are_9(move))
         return {key: value for key, value in form.items() if value}
 
@@ -180,21 +201,43 @@ class Migrator:
         versions = (self.api.record(node_path(node, "version")) for node in (move.source, move.target))
         return all(re.match(r"9\.|\d\d", str(row.get("version"))) for row in versions)
 
-    def watch(self, transfers: Sequence[Transfer]) -> Iterator[Transfer]:
-        """Yields each as it ends. One that did not arrive has an `error`."""
-        waiting = list(transfers)
-        while waiting:
-            self.clock.sleep(self.settings.poll_interval)
-            silence = ""
-            rows: dict[int, Row] | None = None
-            try:
+    def poll(self, transfers: Sequence[Transfer]) -> list[Transfer]:
+        """Waits a little, and returns those that have ended. One that did not arrive has an `error`."""
+        self.clock.sleep(self.settings.poll_interval)
+        silence = ""
+        rows: dict[int, Row] | None = None
+        try:
+            rows = guest_rows(self.api.rows("/cluster/resources", type="vm"))
+        except ApiError as error:
+            silence = error.cause
+        return [transfer for transfer in transfers if self._is_over(transfer, rows, silence)]
+
+    def fallen(self, arrived: Sequence[Transfer]) -> list[Transfer]:
+        """Those that have stopped since they arrived. Each gets a second look, in case it was only rebooting."""
+        suspects = [transfer for transfer in arrived if transfer.running]
+        for pause in (0, min(REFRESH_SECONDS, self.settings.patience)):
+            if suspects:
+                if pause:
+                    self.clock.sleep(pause)
                 rows = guest_rows(self.api.rows("/cluster/resources", type="vm"))
-            except ApiError as error:
-                silence = error.cause
-            for transfer in list(waiting):
-                if self._is_over(transfer, rows, silence):
-                    waiting.remove(transfer)
-                    yield transfer
+                for transfer in suspects:
+                    row = rows.get(transfer.vmid)
+                    transfer.down = self._trouble(row) if row and not _is_moving(row) else ""
+                suspects = [transfer for transfer in suspects if transfer.down]
+        return suspects
+
+    def _trouble(self, row: Row) -> str:
+        """How a guest is, unless it runs. Its own node is asked, since the list of resources lags."""
+        try:
+            answer = self.api.record(guest_path(row, "status", "current"))
+            state = answer.get("qmpstatus") or answer.get("status")
+        except ApiError as error:
+            if not error.status:
+                raise
+            state = (
+                row.get("status") if error.status == NOT_IMPLEMENTED else f"not to be seen ({error.cause})"
+            )
+        return "" if state == "running" else f"{state} on {row['node']}"
 
     def _is_over(self, transfer: Transfer, rows: dict[int, Row] | None, silence: str) -> bool:
         try:
@@ -204,6 +247,8 @@ class Migrator:
             silence = error.cause
         if self.clock.now() - transfer.began < self.settings.timeout:
             return False
+        if transfer.error:
+            return True
         transfer.error = f"it had not arrived after {self.settings.timeout:g} s"
         transfer.error += f"; the last call failed: {silence}" if silence else ""
         return True
@@ -217,21 +262,42 @@ class Migrator:
             transfer.task_ended = True
             if not _succeeded(status.get("exitstatus")):
                 transfer.error = self._cause(task, status.get("exitstatus"))
-                return True
+                return False  # `row` was read before the task was seen to end
         if row is None:
-            transfer.error = "the guest no longer exists"
-        elif _is_moving(row):
-            transfer.idle_since = None
-        elif row["node"] == move.target:
-            if "lock" not in row and not (transfer.running and row.get("status") in ("stopped", "unknown")):
-                return True
-            state = f"locked ({row['lock']})" if "lock" in row else row.get("status")
-            self._wait(transfer, f"it reached {move.target}, but is {state}")
-        elif row["node"] != move.source:
-            transfer.error = f"it went to {row['node']} instead"
-        else:
-            self._look_at_source(transfer)
-        return bool(transfer.error)
+            transfer.error = transfer.error or "the guest no longer exists"
+            return True
+        if not transfer.error:
+            if _is_moving(row):
+                transfer.idle_since, transfer.down = None, ""
+                return False
+            if row["node"] == move.source:
+                self._look_at_source(transfer)
+                if not transfer.error:
+                    return False
+                transfer.idle_since = None
+            elif row["node"] != move.target:
+                transfer.error = f"it went to {row['node']} instead"
+        return self._has_settled(transfer, row)
+
+    def _has_settled(self, transfer: Transfer, row: Row) -> bool:
+        """Whether its move failed or not, a guest that ran before must run now."""
+        transfer.down = self._trouble(row) if transfer.running else ""
+        # A container that cannot work where it is often starts, and then dies, so it must be seen twice.
+        lasting = transfer.seen_running or transfer.guest.type == "vm" or not transfer.running
+        transfer.seen_running = not transfer.down
+        # The next plan is made from the list of resources, so that must have caught up too.
+        listed = not transfer.running or row.get("status") == "running"
+        locked = "lock" in row and not transfer.error
+        if not transfer.down and lasting and listed and not locked:
+            return True
+        # HA starts its guests in its own time. Any other was started by the task, or never will be.
+        patience = self.settings.patience if transfer.guest.ha or not transfer.down else 2 * REFRESH_SECONDS
+        if not self._waited(transfer, min(patience, self.settings.patience)):
+            return False
+        if not transfer.error and (transfer.down or locked):
+            state = transfer.down.rpartition(" on ")[0] or f"locked ({row['lock']})"
+            transfer.error = f"it reached {transfer.move.target}, but is {state}"
+        return True
 
     def _look_at_source(self, transfer: Transfer) -> None:
         """A guest at rest on its source has either not begun or failed. Only the list of tasks tells which."""
@@ -253,10 +319,14 @@ class Migrator:
             transfer.error = self._cause(Task.parse(newest.get("upid")), newest.get("status"))
 
     def _wait(self, transfer: Transfer, otherwise: str) -> None:
+        if self._waited(transfer, self.settings.patience):
+            transfer.error = otherwise
+
+    def _waited(self, transfer: Transfer, seconds: float) -> bool:
         if transfer.idle_since is None:
             transfer.idle_since = self.clock.now()
-        elif self.clock.now() - transfer.idle_since >= self.settings.patience:
-            transfer.error = otherwise
+            return False
+        return self.clock.now() - transfer.idle_since >= seconds
 
     def _cause(self, task: Task | None, exit_status: object) -> str:
         """The exit status is often just "migration aborted". The first error in the task's log says why."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ballast.common.names import counted
 from ballast.fleet.rebalance.model import listing
@@ -14,6 +15,8 @@ OUTCOMES = {
     "planned": "Planned, not applied",
     "applied": "Applied",
     "partial": "Applied in part",
+    "deferred": "Put off",
+    "guest_down": "Stopped, as a guest is down",
     "no_plan": "No plan",
     "gave_up": "Gave up",
     "interrupted": "Interrupted",
@@ -40,9 +43,15 @@ def headline(record: Record) -> str:
         case "arrived":
             return f"{route} arrived on {record['to']} after {record['seconds']:,.0f} s"
         case "failed":
-            return f"{route} failed to move to {record['to']}, and is pinned: {record['error']}"
+            return f"{route} failed to move to {record['to']}: {record['error']}"
+        case "down":
+            return f"{record['guest']} is down after its migration: it is {record['state']}"
+        case "blamed":
+            return f"Migrations to {record['node']} keep failing, so no more are sent there"
         case "end":
             tally = ", ".join(f"{record[key]} {key}" for key in ("arrived", "failed") if record[key])
+            if record["outcome"] == "guest_down":
+                return f"{record['message']}. The run was stopped" + (f" ({tally})" if tally else "")
             outcome = OUTCOMES.get(record["outcome"], str(record["outcome"]))
             return ": ".join(filter(None, [outcome + (f" ({tally})" if tally else ""), record["message"]]))
     return ""
@@ -52,7 +61,11 @@ def narrate(record: Record) -> Iterator[str]:
     """Lines for a terminal."""
     if record["event"] == "end" and record["outcome"] in ("error", "no_plan"):
         record = {**record, "message": ""}  # the cause has its own lines
-    yield headline(record)
+    left = [f"left: {text}" for text in record.get("left", ())]
+    # The last line sums a round up, but a guest that is down comes before all else.
+    yield from (
+        [headline(record), *left] if record.get("outcome") == "guest_down" else [*left, headline(record)]
+    )
     if record["event"] == "plan":
         yield from (f"  {line}" for line in _plan_lines(record))
     elif record["event"] == "end" and record["outcome"] == "planned":
@@ -74,5 +87,7 @@ def _plan_lines(record: Record) -> Iterator[str]:
         yield f"{metric} spread: {spread.before:.1f} -> {spread.after:.1f} points"
     yield from (f"conflict: {fact}" for fact in plan.conflicts)
     yield from (f"note: {note}" for note in plan.notes)
+    unpinned = {name: why for name, why in plan.staying.items() if name not in record["pinned"]}
+    yield from (f"stays: {text}" for text in replace(plan, staying=unpinned).reasons_for_staying)
     yield from (f"pinned: {name}: {reason}" for name, reason in record["pinned"].items())
     yield from (f"warning: {warning}" for warning in record["warnings"])

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -16,12 +16,14 @@ import yaml
 from ballast.common.errors import BallastError, Diagnostic, Place, did_you_mean
 from ballast.fleet.rebalance.loader import FORMAT_VERSION, cluster_from_mapping
 from ballast.fleet.rebalance.model import Cluster
-from ballast.fleet.rebalance.proxmox import history, precondition
+from ballast.fleet.rebalance.proxmox import history
 from ballast.fleet.rebalance.proxmox.api import Row, number
-from ballast.fleet.rebalance.proxmox.devices import Devices, read_devices
+from ballast.fleet.rebalance.proxmox.fit import Judge
 from ballast.fleet.rebalance.proxmox.ha import read_ha
-from ballast.fleet.rebalance.proxmox.site import Site
+from ballast.fleet.rebalance.proxmox.names import Names
+from ballast.fleet.rebalance.proxmox.site import NodeSettings, Site
 from ballast.fleet.rebalance.proxmox.survey import GUEST_KINDS, Survey
+from ballast.fleet.rebalance.tags import unclear_tag
 from ballast.fleet.yamlfile import Value
 
 GIB = 1 << 30
@@ -37,6 +39,8 @@ class Snapshot:
     document: Entry
     cluster: Cluster
     warnings: tuple[Diagnostic, ...]
+    doubts: tuple[Diagnostic, ...]  # those of the warnings about a rule that could not be applied
+    replicated: Mapping[str, frozenset[str]]  # guest -> pools whose disks are on its targets already
 
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.document, sort_keys=False, default_flow_style=None, width=110)
@@ -45,22 +49,19 @@ class Snapshot:
         return json.dumps(self.document, indent=2) + "\n"
 
 
-def build_snapshot(survey: Survey, site: Site) -> Snapshot:
-    builder = _Builder(survey, site)
+def build_snapshot(survey: Survey, site: Site, baseline: Cluster | None = None) -> Snapshot:
+    """`baseline` is the cluster before this run moved anything.
+
+    A node's figures lag behind an arrival, so its host is taken to use no less than it did then.
+    """
+    builder = _Builder(survey, site, baseline)
     document = builder.document()
     cluster = cluster_from_mapping(document, survey.name)
-    notes = (Diagnostic("warning", note) for note in builder.notes())
-    return Snapshot(survey, document, cluster, (*notes, *builder.warnings, *cluster.warnings))
-
-
-def _labels(guests: Mapping[int, Row]) -> dict[int, str]:
-    """A guest goes by its name, or by NAME/VMID where that name is missing or not its alone."""
-    counts = Counter(str(row.get("name", "")) for row in guests.values())
-    return {
-        vmid: name if name and counts[name] == 1 else f"{name or GUEST_KINDS[row['type']]}/{vmid}"
-        for vmid, row in guests.items()
-        for name in [str(row.get("name", ""))]
-    }
+    notes = [Diagnostic("warning", note) for note in builder.notes()]
+    # Best effort may go on past a guest's own rule, since that guest is held. The site's are of unknown reach.
+    doubts = [*builder.names.doubts, *([] if cluster.balancing.best_effort else builder.unclear)]
+    warnings = (*notes, *builder.names.warnings, *builder.unclear)
+    return Snapshot(survey, document, cluster, warnings, tuple(doubts), builder.replicated)
 
 
 def _tidy(value: float, digits: int = 6) -> float:
@@ -88,42 +89,50 @@ def _memory_gb(row: Row, config: Row) -> float:
 
 
 class _Builder:
-    def __init__(self, survey: Survey, site: Site) -> None:
-        self.survey, self.site = survey, site
-        self.warnings: list[Diagnostic] = []
-        self.labels = _labels(survey.guests)
-        self.shared_pools = {str(row.get("storage")) for row in survey.storages if number(row, "shared")}
-        self.pools: dict[str, dict[str, Row]] = defaultdict(dict)
-        for row in survey.storages:
-            if row.get("status") == "available":
-                self.pools[str(row.get("node"))][str(row.get("storage"))] = row
+    def __init__(self, survey: Survey, site: Site, baseline: Cluster | None) -> None:
+        self.survey, self.site, self.baseline = survey, site, baseline
+        self.names = Names(survey)
+        self.labels = self.names.labels
+        self.unclear: list[Diagnostic] = []
+        self.replicated: dict[str, frozenset[str]] = {}
+        self.settings = {name: keys for keys in site.nodes for name in self.names.nodes([keys.name])}
+        self.emptied = {name for name in survey.online if self.must_empty(name)}
         available = {name for name in survey.online if survey.nodes[name].get("hastate") != "maintenance"}
         self.ha = read_ha(survey.ha_resources, survey.ha_rules, survey.ha_groups, available)
-        self.replicas: dict[int, set[str]] = defaultdict(set)
-        for job in survey.replication:
-            self.replicas[int(number(job, "guest"))].add(str(job.get("target")))
+        receiving = {name for name in survey.online - self.emptied if not self.settings_of(name).ignore}
+        self.judge = Judge(survey, self.ha, receiving, site.migration.local_disks)
+        self.pools, self.shared_pools = self.judge.pools, survey.shared_pools
+        self.guest_settings = {
+            vmid: keys for keys in site.vms for vmid in self.names.guests([keys.name], binding=False)
+        }
         self.active = {vmid for vmid in survey.guests if self.takes_room(vmid)}
         # A stopped member of an HA rule takes no RAM, but still follows its partners or bars their way.
         tied = {v for rule in self.ha.rules if self.active.intersection(rule.vmids) for v in rule.vmids}
         self.vms = {vmid: self.guest(vmid) for vmid in survey.guests if vmid in self.active or vmid in tied}
 
+    def settings_of(self, node: str) -> NodeSettings:
+        return self.settings.get(node) or NodeSettings(Value(node, ""))
+
+    def must_empty(self, node: str) -> bool:
+        settings = self.settings_of(node)
+        by_ha = self.survey.nodes[node].get("hastate") == "maintenance"
+        return node == self.site.evacuate or (
+            not settings.ignore and (by_ha or settings.in_maintenance(self.survey.time))
+        )
+
     def document(self) -> Entry:
-        for name, priority in self.site.priorities:
-            for vmid in self.guests_called([name]):
-                self.vms[vmid]["priority"] = priority
-        overrides = {node: keys for name, keys in self.site.nodes for node in self.nodes_called([name])}
-        if (leaving := self.site.evacuate) is not None:
-            if leaving not in self.survey.nodes:
-                hint = did_you_mean(leaving, self.survey.nodes)
-                raise BallastError(f'unknown node "{leaving}"', hint, Place(label="--evacuate"))
-            overrides[leaving] = {**overrides.get(leaving, {}), "maintenance": True}
+        if (leaving := self.site.evacuate) is not None and leaving not in self.survey.nodes:
+            hint = did_you_mean(leaving, self.survey.nodes)
+            raise BallastError(f'unknown node "{leaving}"', hint, Place(label="--evacuate"))
+        for reserve in (self.site.reserve, *(keys.reserve for keys in self.site.nodes)):
+            self.names.storages(reserve.get("storage_gb", {}))
         taken = datetime.fromtimestamp(self.survey.time, UTC)
         return {
             "version": FORMAT_VERSION,
             "name": self.survey.name,
             "description": f"Read from Proxmox VE on {taken:%Y-%m-%d at %H:%M} UTC.",
             **_present({"balancing": dict(self.site.balancing)}),
-            "nodes": {name: self.node(name, overrides.get(name, {})) for name in self.survey.nodes},
+            "nodes": {name: self.node(name) for name in self.survey.nodes},
             "vms": {self.labels[vmid]: entry for vmid, entry in self.vms.items()},
             **_present({"constraints": _present(self.constraints())}),
         }
@@ -139,12 +148,13 @@ class _Builder:
         yield from survey.notes
         yield from self.ha.notes
 
-    def node(self, name: str, override: Mapping[str, Any]) -> Entry:
+    def node(self, name: str) -> Entry:
         row = self.survey.nodes[name]
         if name not in self.survey.online:
             return {"online": False}
         storage = self.local_storage(name)
-        reserve = {**self.site.reserve, **override.get("reserve", {})}
+        settings = self.settings_of(name)
+        reserve = {**self.site.reserve, **settings.reserve}
         reserve["storage_gb"] = {
             pool: n for pool, n in reserve.get("storage_gb", {}).items() if pool in storage
         }
@@ -153,7 +163,13 @@ class _Builder:
         memory = 100 * number(row, "mem") / number(row, "maxmem")
         optional = {
             "reserve": _present(reserve),
-            "maintenance": row.get("hastate") == "maintenance" or override.get("maintenance"),
+            "maintenance": name in self.emptied,
+            "ignore": settings.ignore or self.survey.unavailable.get(name),
+            "stopped_guests": [
+                self.labels[vmid]
+                for vmid, guest in self.survey.guests.items()
+                if guest["node"] == name and vmid not in self.vms
+            ],
             "storage_free": storage,
             "shared_storage": sorted(self.shared_pools.intersection(self.pools[name])),
             "cpu_percent": self.figure(name, 100 * number(row, "cpu"), history.field("cpu", 100)),
@@ -164,7 +180,20 @@ class _Builder:
             "cpu_total": int(number(row, "maxcpu")),
             "memory_total_gb": _tidy(number(row, "maxmem") / GIB),
         }
-        return sizes | _present(optional)
+        return sizes | self.use(name, hour) | _present(optional)
+
+    def use(self, node: str, hour: list[Row]) -> Entry:
+        row = self.survey.nodes[node]
+        # A node that gives no figure may be full.
+        memory = (number(row, "mem", number(row, "maxmem")) - history.reclaimable_bytes(hour, row)) / GIB
+        cpu = number(row, "cpu", 1) * number(row, "maxcpu")
+        if before := self.baseline and self.baseline.nodes.get(node):
+            guests: list[Any] = [entry for entry in self.vms.values() if entry["node"] == node]
+            memory = max(
+                memory, before.host_memory_gb + sum(g.get("memory_used_gb", g["memory_gb"]) for g in guests)
+            )
+            cpu = max(cpu, before.host_cores + sum(g.get("cpu_used", g["cpu_usage"]) for g in guests))
+        return {"memory_used_gb": _tidy(max(0, memory), 3), "cpu_used": _tidy(max(0, cpu), 3)}
 
     def figure(self, node: str, current: float, figure: history.Figure) -> Entry:
         points = self.survey.node_history.get(node, {})
@@ -205,51 +234,36 @@ class _Builder:
         if vmid in self.active:
             entry |= {"cpu": _cpus(row, config, in_use), "cpu_usage": _tidy(in_use, 3)}
             entry["memory_gb"] = _memory_gb(row, config)
-        devices = read_devices(config, self.shared_pools)
-        here = self.pools[row["node"]]
+            # The host may hold more for a VM than the VM itself reports.
+            if row.get("status") == "running" and (used := max(number(row, "mem"), number(row, "memhost"))):
+                entry["memory_used_gb"] = _tidy(used / GIB, 3)
+            if (now := _tidy(max(0, number(row, "cpu")) * number(row, "maxcpu"), 3)) != entry["cpu_usage"]:
+                entry["cpu_used"] = now
+        settings = self.guest_settings.get(vmid)
+        fit = self.judge.fit(vmid, settings.trust if settings else ())
+        self.replicated[self.labels[vmid]] = fit.replicated
+        tags = re.findall(r"[^;,\s]+", str(row.get("tags") or config.get("tags", "")))
+        if unclear := self.ha.unclear.get(vmid) or unclear_tag(tags, self.survey.nodes):
+            hint = "mend it in Proxmox; with --best-effort, only this guest stays"
+            self.unclear.append(Diagnostic("warning", f"{self.labels[vmid]}: {unclear}", hint))
         entry |= _present(
             {
                 **{key: _percent(averages.get(name, 0)) for key, name in _PRESSURES.items()},
-                "disks": {pool: _tidy(size) for pool, size in devices.local.items() if pool in here},
-                "shared_storage": sorted(devices.shared),
-                "tags": re.findall(r"[^;,\s]+", str(row.get("tags") or config.get("tags", ""))),
+                "priority": settings and settings.priority,
+                "disks": {pool: _tidy(size) for pool, size in fit.copied.items()},
+                "shared_storage": sorted(fit.shared),
+                "tags": tags,
                 "ha": vmid in self.ha.managed,
+                "barred": fit.barred,
+                "blocked": fit.blocked or unclear,
             }
         )
-        targets = self.targets(vmid, devices)
-        if targets != self.survey.online:
-            entry["allowed_nodes"] = sorted(targets)
-        return entry | _present({"blocked": next(self.blockers(vmid, devices), "")})
-
-    def targets(self, vmid: int, devices: Devices) -> set[str]:
-        row = self.survey.guests[vmid]
-        nodes = self.ha.targets.get(vmid, self.survey.online) & self.survey.online
-        if row["type"] == "qemu" and vmid in self.replicas:
-            nodes &= self.replicas[vmid] | {row["node"]}
-        answer = self.survey.preconditions.get(vmid, {})
-        return {
-            node
-            for node in nodes
-            if devices.local.keys() <= self.pools[node].keys()
-            and not any(precondition.obstacles(answer, node, lasting_only=True))
-        }
-
-    def blockers(self, vmid: int, devices: Devices) -> Iterator[str]:
-        row, config = self.survey.guests[vmid], self.survey.configs.get(vmid, {})
-        if lock := row.get("lock") or config.get("lock"):
-            yield f"it is locked ({lock})"
-        if vmid in self.survey.unreadable:
-            yield self.survey.unreadable[vmid]
-        if vmid in self.active and row.get("status") != "running":
-            yield f"its status is {row.get('status')}"
-        if vmid in self.ha.managed and row.get("hastate", "started") not in ("started", "stopped"):
-            yield f"its HA state is {row['hastate']}"
-        yield from devices.blockers
-        for pool in sorted(devices.local.keys() - self.pools[row["node"]].keys()):
-            yield f"its storage {pool} is not available, or the token cannot see it"
-        replicated = vmid in self.replicas and not devices.unreplicated
-        if row["type"] == "qemu" and devices.local and "parent" in config and not replicated:
-            yield "it has snapshots on local disks that are not replicated"
+        allowed = (
+            self.survey.online.intersection(self.ha.targets.get(vmid, self.survey.online)) - fit.barred.keys()
+        )
+        if allowed != self.survey.online:
+            entry["allowed_nodes"] = sorted(allowed)
+        return entry | ({"auto_rebalance": False} if vmid in self.ha.opted_out else {})
 
     def constraints(self) -> Entry:
         found: dict[str, list[Any]] = {"affinity": [], "anti_affinity": [], "pin": []}
@@ -262,41 +276,25 @@ class _Builder:
             add_rule(
                 "affinity" if native.together else "anti_affinity", native.name, native.vmids, origin="pve"
             )
+
+        def add_pins(vmids: Iterable[int], owner: Value, names: Sequence[Value]) -> None:
+            if not (allowed := self.names.nodes(names)):
+                raise owner.error("its pin names no node that exists", f"use {', '.join(self.survey.nodes)}")
+            found["pin"] += [{"vm": self.labels[v], "nodes": list(allowed)} for v in vmids if v in self.vms]
+
         for rule in self.site.rules:
-            add_rule(rule.kind, rule.name, self.guests_called(rule.guests), hard=rule.hard)
+            add_rule(rule.kind, rule.name, self.names.guests(rule.guests), hard=rule.hard)
         for vmid in sorted(self.ha.bound & self.active):
             if nodes := self.ha.targets[vmid]:
                 found["pin"].append({"vm": self.labels[vmid], "nodes": sorted(nodes)})
         for guest, names in self.site.pins:
-            if not (allowed := self.nodes_called(names)):
-                raise guest.error("its pin names no node that exists", f"use {', '.join(self.survey.nodes)}")
-            found["pin"] += [
-                {"vm": self.labels[v], "nodes": list(allowed)} for v in self.guests_called([guest])
-            ]
-        return {**found, "ignore": [self.labels[vmid] for vmid in self.guests_called(self.site.ignore)]}
-
-    def guests_called(self, names: Iterable[Value]) -> list[int]:
-        """By vmid or by name. A name that several guests have means them all."""
-        found = []
-        for name in names:
-            text = name.text()
-            vmids = [
-                v
-                for v, row in self.survey.guests.items()
-                if text in (str(v), row.get("name"), self.labels[v])
-            ]
-            if not vmids:
-                hint = did_you_mean(text, self.labels.values()) if len(self.warnings) < 20 else ""
-                self.warnings.append(name.warning(f'unknown guest "{text}" is left out', hint))
-            found += vmids
-        return [vmid for vmid in dict.fromkeys(found) if vmid in self.vms]
-
-    def nodes_called(self, names: Iterable[Value]) -> list[str]:
-        found = []
-        for name in names:
-            if (text := name.text()) in self.survey.nodes:
-                found.append(text)
-            else:
-                hint = did_you_mean(text, self.survey.nodes)
-                self.warnings.append(name.warning(f'unknown node "{text}" is left out', hint))
-        return found
+            add_pins(self.names.guests([guest]), guest, names)
+        ignored = self.names.guests(self.site.ignore)
+        for pool in self.site.pools:
+            members = self.names.pool(pool.name)
+            if pool.type:
+                add_rule(pool.type, f"pool {pool.name.text()}", members, hard=pool.hard)
+            if pool.pin:
+                add_pins(members, pool.name, pool.pin)
+            ignored += members if pool.ignore else []
+        return {**found, "ignore": [self.labels[vmid] for vmid in dict.fromkeys(ignored) if vmid in self.vms]}

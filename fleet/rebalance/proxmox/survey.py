@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
 from ballast.common.errors import BallastError
@@ -20,14 +21,25 @@ from ballast.fleet.rebalance.proxmox.api import (
     node_path,
     number,
 )
-from ballast.fleet.rebalance.proxmox.devices import uses_mappings
+from ballast.fleet.rebalance.proxmox.needs import machine_version, read_needs
 
 T = TypeVar("T")
 
 GUEST_KINDS = {"qemu": "vm", "lxc": "ct"}
 READ_RIGHTS = {"/": "Sys.Audit", "/vms": "VM.Audit", "/storage": "Datastore.Audit"}
 _RIGHTS_HINT = "grant PVEAuditor on / to the token and to its user"
+BACKUP = "its backup job is running"
 _GUEST_FIGURES = ("cpu", "pressurecpusome", "pressurememorysome", "pressureiosome")
+
+
+@dataclass(frozen=True)
+class NodeFacts:
+    """What a node has to offer a guest."""
+
+    status: Row = field(default_factory=dict)
+    interfaces: Sequence[Row] = ()
+    newest_machine: tuple[int, int] | None = None  # the QEMU machine version
+    replication: Sequence[Row] = ()  # the state of the jobs that start from it
 
 
 @dataclass
@@ -39,6 +51,12 @@ class Survey:
     guests: dict[int, Row]
     storages: list[Row]
     online: set[str]
+    pools: set[str] = field(default_factory=set)  # resource pools
+    broken_zones: set[tuple[str, str]] = field(default_factory=set)  # (node, SDN zone)
+    vnets: list[Row] = field(default_factory=list)
+    zones: list[Row] = field(default_factory=list)
+    facts: dict[str, NodeFacts] = field(default_factory=dict)
+    unavailable: dict[str, str] = field(default_factory=dict)  # online node -> why it must be left alone
     ha_resources: list[Row] = field(default_factory=list)
     ha_rules: list[Row] = field(default_factory=list)
     ha_groups: list[Row] = field(default_factory=list)
@@ -46,10 +64,16 @@ class Survey:
     options: Row = field(default_factory=dict)
     configs: dict[int, Row] = field(default_factory=dict)
     preconditions: dict[int, Row] = field(default_factory=dict)  # of guests with mapped devices
+    with_snapshots: set[int] = field(default_factory=set)  # looked up for guests with local disks
+    machines: dict[int, tuple[int, int] | None] = field(default_factory=dict)  # where the nodes' QEMUs differ
     unreadable: dict[int, str] = field(default_factory=dict)  # vmid -> why
     node_history: dict[str, dict[str, list[Row]]] = field(default_factory=dict)  # node -> timeframe -> points
     guest_averages: dict[int, dict[str, float]] = field(default_factory=dict)  # over the last hour
     notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def shared_pools(self) -> set[str]:
+        return {str(row.get("storage")) for row in self.storages if number(row, "shared")}
 
 
 def guest_rows(resources: Iterable[Row]) -> dict[int, Row]:
@@ -78,17 +102,24 @@ def take_survey(api: Api, node_history: bool = True, guest_history: bool = True)
     require_rights(api, READ_RIGHTS, _RIGHTS_HINT)
     survey = _overview(api)
     survey.options = _optional(lambda: api.record("/cluster/options"), {})
-    _each(lambda node: _read_node(api, survey, node, node_history), sorted(survey.online))
+    survey.vnets = _rows_if_any(api, "/cluster/sdn/vnets", running=1)
+    survey.zones = _rows_if_any(api, "/cluster/sdn/zones", running=1) if survey.vnets else []
+    _each(lambda node: _read_history(api, survey, node, node_history), sorted(survey.online))
+    _each(lambda node: _read_node(api, survey, node), sorted(survey.online))
     _each(lambda vmid: _read_guest(api, survey, vmid, guest_history), _of_interest(survey))
     return survey
 
 
-def survey_again(api: Api, earlier: Survey, changed: Collection[int]) -> Survey:
-    """A quick look between steps. It reads the configuration only of new guests and of those in `changed`."""
+def survey_again(api: Api, earlier: Survey, changed: Collection[int], nodes: Collection[str]) -> Survey:
+    """A quick look before moves start. It reads in full only new guests, the `changed` ones, and `nodes`."""
     survey = _overview(api)
     survey.online -= {name for name, row in earlier.nodes.items() if is_online(row)} - earlier.online
     survey.configs = {vmid: config for vmid, config in earlier.configs.items() if vmid not in changed}
     survey.preconditions = {vmid: row for vmid, row in earlier.preconditions.items() if vmid not in changed}
+    survey.vnets, survey.zones, survey.node_history = earlier.vnets, earlier.zones, earlier.node_history
+    survey.facts = dict(earlier.facts)
+    survey.unavailable = {node: why for node, why in earlier.unavailable.items() if node not in nodes}
+    _each(lambda node: _read_node(api, survey, node), sorted(survey.online.intersection(nodes)))
     unread = [vmid for vmid in _of_interest(survey) if vmid not in survey.configs]
     _each(lambda vmid: _read_guest(api, survey, vmid, False), unread)
     return survey
@@ -106,6 +137,12 @@ def _overview(api: Api) -> Survey:
         guests={vmid: row for vmid, row in sorted(guest_rows(resources).items()) if row["node"] in nodes},
         storages=[row for row in resources if row.get("type") == "storage"],
         online={name for name, row in nodes.items() if is_online(row)},
+        pools={str(row["pool"]) for row in resources if row.get("pool")},
+        broken_zones={
+            (str(row.get("node")), str(row.get("sdn") or row.get("network")))
+            for row in resources
+            if row.get("type") in ("sdn", "network") and row.get("status") in ("error", "pending")
+        },
     )
     if len(nodes) > MAX_NODES or len(survey.guests) > MAX_GUESTS:
         raise BallastError(f"the cluster has more than {MAX_NODES} nodes or {MAX_GUESTS:,} guests")
@@ -113,10 +150,14 @@ def _overview(api: Api) -> Survey:
     if hidden or not nodes:
         raise BallastError(f"the token cannot see the size of {listing(hidden) or 'any node'}", _RIGHTS_HINT)
     survey.ha_resources = api.rows("/cluster/ha/resources")
-    survey.ha_rules = _optional(lambda: api.rows("/cluster/ha/rules"), [])
-    survey.ha_groups = _optional(lambda: api.rows("/cluster/ha/groups"), [])
-    survey.replication = _optional(lambda: api.rows("/cluster/replication"), [])
+    survey.ha_rules = _rows_if_any(api, "/cluster/ha/rules")
+    survey.ha_groups = _rows_if_any(api, "/cluster/ha/groups")
+    survey.replication = _rows_if_any(api, "/cluster/replication")
     return survey
+
+
+def _rows_if_any(api: Api, path: str, **query: object) -> list[Row]:
+    return _optional(lambda: api.rows(path, **query), [])
 
 
 def _optional(call: Callable[[], T], otherwise: T) -> T:
@@ -146,7 +187,7 @@ def _of_interest(survey: Survey) -> list[int]:
     ]
 
 
-def _read_node(api: Api, survey: Survey, node: str, with_history: bool) -> None:
+def _read_history(api: Api, survey: Survey, node: str, with_history: bool) -> None:
     """The last hour is always read, since that shows whether the node answers."""
     try:
         survey.node_history[node] = {
@@ -163,12 +204,43 @@ def _read_node(api: Api, survey: Survey, node: str, with_history: bool) -> None:
             raise
 
 
+def _read_node(api: Api, survey: Survey, node: str) -> None:
+    def rows(*path: str, **query: object) -> list[Row]:
+        return _rows_if_any(api, node_path(node, *path), **query)
+
+    try:
+        versions = (machine_version(row.get("id")) for row in rows("capabilities", "qemu", "machines"))
+        survey.facts[node] = NodeFacts(
+            status=_optional(lambda: api.record(node_path(node, "status")), {}),
+            interfaces=rows("network", type="any_bridge"),
+            newest_machine=max(filter(None, versions), default=None),
+            replication=rows("replication") if survey.replication else (),
+        )
+        # A backup job locks only the guest that it has reached, and fails on any that has left.
+        if any("endtime" not in task for task in rows("tasks", typefilter="vzdump", source="active")):
+            survey.unavailable[node] = BACKUP
+    except ApiError as error:
+        if error.status < 500:
+            raise
+        survey.unavailable[node] = f"it did not say what it has ({error.cause})"
+
+
 def _read_guest(api: Api, survey: Survey, vmid: int, with_history: bool) -> None:
     row = survey.guests[vmid]
     if row["node"] not in survey.online:
         return
     try:
+        # A VM moves as it runs now. A container restarts, and so takes on its pending changes.
         config = api.record(guest_path(row, "config"), **({"current": 1} if row["type"] == "qemu" else {}))
+        needs = read_needs(vmid, config, survey.shared_pools)
+        # `parent` shows a snapshot, but a rollback and a deletion can leave snapshots without one.
+        if needs.disks and any(
+            snap.get("name") != "current" for snap in _rows_if_any(api, guest_path(row, "snapshot"))
+        ):
+            survey.with_snapshots.add(vmid)
+        if row["type"] == "qemu" and len({facts.newest_machine for facts in survey.facts.values()}) > 1:
+            status = _optional(lambda: api.record(guest_path(row, "status", "current")), None)
+            survey.machines[vmid] = machine_version((status or {}).get("running-machine"))
         survey.configs[vmid] = config
     except ApiError as error:
         if error.status < 500:
@@ -177,7 +249,7 @@ def _read_guest(api: Api, survey: Survey, vmid: int, with_history: bool) -> None
             survey.online.discard(row["node"])
         survey.unreadable[vmid] = f"its configuration cannot be read ({error.cause})"
         return
-    if uses_mappings(config):
+    if needs.mapped:
         try:
             survey.preconditions[vmid] = api.record(guest_path(row, "migrate"))
         except ApiError as error:

@@ -31,6 +31,19 @@ class Attempt:
     def fate(self, step: int, move: Move) -> Fate:
         return self.fates.get((step, move.guest), Fate("not started"))
 
+    @property
+    def metrics(self) -> list[str]:
+        """Those worth showing, with memory and CPU first."""
+        loads = self.plan.loads
+        shown = (name for name, nodes in loads.items() if any(load.before for load in nodes.values()))
+        return sorted(shown, key=lambda name: (name != "memory", name not in ("cpu", "vcpus")))
+
+    @property
+    def nodes(self) -> list[str]:
+        return sorted(
+            {*self.plan.node_states, *(node for loads in self.plan.loads.values() for node in loads)}
+        )
+
     def remarks(self, move: Move) -> str:
         remarks = [
             f"follows {move.follows}" if move.follows else "",
@@ -61,6 +74,7 @@ class Entry:
     attempts: list[Attempt] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    left: list[str] = field(default_factory=list)  # what was still wrong at the end of a run
     arrived: int | None = None  # in a run with --apply
 
     @property

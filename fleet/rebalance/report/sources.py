@@ -6,6 +6,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -21,9 +22,23 @@ from ballast.fleet.rebalance.result import Plan
 SUFFIXES = (".yaml", ".yml", ".jsonl")
 MAX_FILES = 10_000
 MAX_WARNINGS = 10  # for one log
-_TONES = {"nothing_to_do": "", "planned": "info", "applied": "good", "partial": "warn", "interrupted": "warn"}
+_TONES = {
+    "nothing_to_do": "",
+    "planned": "info",
+    "deferred": "info",
+    "applied": "good",
+    "partial": "warn",
+    "interrupted": "warn",
+}
 
-_EVENT_TONES = {"plan": "info", "failed": "bad", "changed": "warn", "waiting": "warn"}
+_EVENT_TONES = {
+    "plan": "info",
+    "failed": "bad",
+    "down": "bad",
+    "blamed": "warn",
+    "changed": "warn",
+    "waiting": "warn",
+}
 
 Tell = Callable[[Diagnostic], None]
 
@@ -114,7 +129,8 @@ def _names(plan: Plan) -> Iterator[object]:
 def _read_plan(data: Record) -> Plan:
     plan = Plan.from_json(data)
     plan.as_json()  # its sums fail where a cost is not a number
-    if not all(isinstance(text, str) for text in (*_names(plan), *plan.notes, *plan.conflicts)):
+    texts = [text for pair in (*plan.staying.items(), *plan.node_states.items()) for text in pair]
+    if not all(isinstance(text, str) for text in (*_names(plan), *plan.notes, *plan.conflicts, *texts)):
         raise TypeError
     return plan
 
@@ -144,7 +160,12 @@ class _Run:
                 entry.arrived = (entry.arrived or 0) + 1
             case "failed":
                 self.settle(record, Fate("failed", "bad", str(record["error"])))
+            case "down":
+                fates = entry.attempts[-1].fates
+                for key in [key for key in fates if key[1] == record["guest"]][-1:]:
+                    fates[key] = Fate("down", "bad", str(record["state"]))
             case "end":
+                entry.left = list(map(str, record.get("left", ())))
                 entry.tone = _TONES.get(record["outcome"], "bad")
                 entry.verdict = OUTCOMES.get(record["outcome"], str(record["outcome"]))
                 entry.problem = text if entry.tone in ("warn", "bad") else ""
@@ -159,4 +180,5 @@ class _Run:
         self.entry.attempts.append(Attempt(_read_plan(record["plan"]), containers, warnings, applied))
 
     def settle(self, record: Record, fate: Fate) -> None:
-        self.entry.attempts[-1].fates[record["step"], record["guest"]] = fate
+        fates, key = self.entry.attempts[-1].fates, (record["step"], record["guest"])
+        fates[key] = replace(fate, word="down") if key in fates and fates[key].word == "down" else fate

@@ -46,7 +46,9 @@ def _summary(entry: Entry) -> list[str]:
 
 def _section(entry: Entry) -> Iterator[str]:
     yield f"## {_plain(entry.name)}"
-    yield from map(_plain, filter(None, [entry.description, entry.problem]))
+    yield from map(
+        _plain, filter(None, [entry.description, entry.problem, *(f"Left: {text}" for text in entry.left)])
+    )
     if entry.checks:
         rows = ([check.name, "passed" if check.passed else "failed", check.detail] for check in entry.checks)
         yield _table(["Check", "Result", "Detail"], rows)
@@ -60,12 +62,25 @@ def _attempt(attempt: Attempt) -> Iterator[str]:
     plan = attempt.plan
     if plan.steps:
         yield _table(["Step", "Guest", "From", "To", "Remarks"], _moves(attempt), ["Step"])
-        for metric, nodes in plan.loads.items():
-            rows = ([node, f"{load.before:.1f}%", f"{load.after:.1f}%"] for node, load in nodes.items())
-            yield _table([f"Load: {metric}", "Before", "After"], rows, ["Before", "After"])
-    kinds = {"Conflict": plan.conflicts, "Note": plan.notes, "Warning": attempt.warnings}
+    if attempt.metrics and (plan.steps or plan.node_states):
+        figures = [f"{metric} {when}" for metric in attempt.metrics for when in ("before", "after")]
+        yield _table(["Node", "State", *figures], _loads(attempt), figures)
+    kinds = {
+        "Conflict": plan.conflicts,
+        "Note": plan.notes,
+        "Stays": plan.reasons_for_staying,
+        "Warning": attempt.warnings,
+    }
     if items := [f"- {kind}: {_plain(text)}" for kind, texts in kinds.items() for text in texts]:
         yield "\n".join(items)
+
+
+def _loads(attempt: Attempt) -> Iterator[list[str]]:
+    for node in attempt.nodes:
+        cells = [node, attempt.plan.node_states.get(node, "")]
+        for load in (attempt.plan.loads[metric].get(node) for metric in attempt.metrics):
+            cells += [f"{load.before:.1f}%", f"{load.after:.1f}%"] if load else ["", ""]
+        yield cells
 
 
 def _moves(attempt: Attempt) -> Iterator[list[str]]:

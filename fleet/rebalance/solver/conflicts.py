@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from ballast.fleet.rebalance.model import Cluster, Guest, Pin, Rule, limit_hint, listing, quantity
+from ballast.fleet.rebalance.model import (
+    CPU_IN_USE,
+    RAM_IN_USE,
+    Cluster,
+    Guest,
+    Pin,
+    Rule,
+    limit_hint,
+    listing,
+    quantity,
+)
 from ballast.fleet.rebalance.objective import Objective
 from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.exact import whole_model
@@ -123,10 +133,12 @@ def _facts(cluster: Cluster) -> Iterator[Fact]:
     yield from (Confined(name) for name, guest in cluster.guests.items() if any(_obstacles(cluster, guest)))
     yield from (Held(name) for name, guest in cluster.guests.items() if cluster.stays(guest))
     yield from cluster.pins
-    yield from (rule for rule in cluster.rules if rule.hard)
+    yield from (rule for rule in cluster.rules if rule.hard or rule.bars_meeting)
     yield from (Emptied(name) for name in cluster.nodes if cluster.must_empty(name))
     resources = {resource for guest in cluster.guests.values() for resource in guest.needs}
-    yield from (Limit(resource, tuple(cluster.nodes)) for resource in sorted(resources, reverse=True))
+    # The first are the first to be dropped, and a configured size makes a plainer cause than a measured one.
+    ranked = sorted(resources, key=lambda name: (name in (RAM_IN_USE, CPU_IN_USE), name), reverse=True)
+    yield from (Limit(resource, tuple(cluster.nodes)) for resource in ranked)
 
 
 def _with_rules(cluster: Cluster, facts: list[Fact]) -> Cluster:
@@ -141,7 +153,7 @@ def _relaxed(cluster: Cluster, everything: list[Fact], kept: list[Fact]) -> Prob
             guests[fact.guest] = replace(guests[fact.guest], hold=None)
         elif isinstance(fact, Confined):
             guests[fact.guest] = replace(
-                guests[fact.guest], type="ct", shared_storage=frozenset(), allowed_nodes=None
+                guests[fact.guest], type="ct", shared_storage=frozenset(), allowed_nodes=None, barred={}
             )
     emptied = {fact.node for fact in kept if isinstance(fact, Emptied)}
     nodes = {name: replace(node, maintenance=name in emptied) for name, node in cluster.nodes.items()}
@@ -186,10 +198,12 @@ def _words(cluster: Cluster, fact: Fact, facts: list[Fact]) -> str:
 
 
 def _limit_words(cluster: Cluster, limit: Limit, facts: list[Fact]) -> str:
-    resource, overcommit = limit.resource, cluster.balancing.cpu_overcommit
+    resource = limit.resource
     hint = limit_hint(cluster, resource)
     usable = [name for name in cluster.nodes if Emptied(name) not in facts]
-    rooms = {n: cluster.nodes[n].limits(overcommit).get(resource, 0) for n in usable if n in limit.nodes}
+    rooms = {
+        n: cluster.nodes[n].limits(cluster.balancing).get(resource, 0) for n in usable if n in limit.nodes
+    }
     needs = {name: guest.needs[resource] for name, guest in cluster.guests.items() if resource in guest.needs}
     if len(rooms) == len(usable) and sum(needs.values()) > sum(rooms.values()):
         total, room = quantity(resource, sum(needs.values())), quantity(resource, sum(rooms.values()))

@@ -107,6 +107,11 @@ class Model:
         for members in self._touched(problem.apart):
             for node in self.nodes:
                 self.model.add(_sum([self._is_on(unit, node) for unit in members]) <= 1)
+        for units, starts in (rule for rule in problem.unjoinable if not self.fixed[rule[0]].all()):
+            for node in self.nodes:
+                newcomers = _sum([self._is_on(unit, node) for unit in units[starts != node].tolist()])
+                for native in [self._is_on(unit, node) for unit in units[starts == node].tolist()] or [0]:
+                    self.model.add(newcomers + native <= 1)
 
     def _migrations(self) -> Any:
         problem, terms = self.problem, []

@@ -35,6 +35,10 @@ class Layout:
             for members in rules:
                 for unit in set(members.tolist()):
                     self.rules[unit].append((members, together, penalty))
+        self.unjoinable: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+        for members, starts in problem.unjoinable:
+            for unit in set(members.tolist()):
+                self.unjoinable[unit].append((members, starts))
         # What a unit would cost on each node, with the others where they are. Infinite where forbidden.
         self.price = np.where(problem.allowed, problem.cost + MOVE_PRICE * problem.moves, np.inf)
         for unit in self.rules:
@@ -53,6 +57,9 @@ class Layout:
                 row += penalty * (others.sum() - others)
             else:
                 row += penalty * own.sum() * (self.nodes != self.at[members[0]])
+        for members, starts in self.unjoinable.get(unit, ()):
+            own, where = members == unit, self.at[members]
+            row[where[~own & ((where != starts) | (where != starts[own][0]))]] = np.inf
         self.price[unit] = row
 
     def move(self, unit: int, node: int) -> None:

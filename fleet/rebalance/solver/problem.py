@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ballast.common.errors import BallastError
-from ballast.fleet.rebalance.model import Cluster, Guest, Placement
+from ballast.fleet.rebalance.model import CPU_IN_USE, RAM_IN_USE, Cluster, Guest, Placement
 from ballast.fleet.rebalance.objective import FULL_LOAD, SOFT_PENALTY, Objective, metrics, move_cost
 
 Array = NDArray[Any]
@@ -58,7 +58,14 @@ class Problem:
         saved, staying = np.zeros(shape, dtype=np.int64), np.zeros(shape, dtype=np.int32)
         reach: dict[object, Array] = {}
         for guest, unit in zip(self._guests, self.unit_of.values(), strict=True):
-            kind = guest.type, guest.vcpus, guest.shared_storage, guest.allowed_nodes
+            kind = (
+                guest.type,
+                guest.vcpus,
+                guest.shared_storage,
+                guest.allowed_nodes,
+                *guest.barred,
+                tuple(guest.needs),
+            )
             if kind not in reach:
                 reach[kind] = np.array([guest.obstacle(host) is None for host in hosts])
             self.allowed[unit] &= self._permitted(guest, reach[kind])
@@ -79,16 +86,21 @@ class Problem:
 
     def _set_limits(self, lifted: Collection[tuple[str, str]]) -> None:
         """`need` is by resource and unit, `limit` by resource and node. Each row is in its own steps."""
-        offered = [self.cluster.nodes[n].limits(self.cluster.balancing.cpu_overcommit) for n in self.nodes]
-        needs, limits = [], []
-        for resource in sorted({resource for guest in self._guests for resource in guest.needs}):
+        offered = [self.cluster.nodes[n].limits(self.cluster.balancing) for n in self.nodes]
+        needs: list[Array] = []
+        limits: list[Array] = []
+        for resource in sorted({r for guest in self._guests for r in guest.needs}, key=_measured_last):
             need = self._per_unit([guest.needs.get(resource, 0) for guest in self._guests])
             total, step = int(need.sum()), int(np.gcd.reduce(need))
             room = [
                 total if (name, resource) in lifted else min(total, amounts.get(resource, 0))
                 for name, amounts in zip(self.nodes, offered, strict=True)
             ]
-            if min(room) < total:
+            # Measured use makes all units differ, which slows CP-SAT, so it is left out where it cannot bind.
+            implied = resource in (RAM_IN_USE, CPU_IN_USE) and any(
+                (_most_within(need, *other) <= room).all() for other in zip(needs, limits, strict=True)
+            )
+            if min(room) < total and not implied:
                 needs.append(need // step)
                 limits.append(np.array(room) // step)
         self.need = np.array(needs, dtype=np.int64).reshape(len(needs), len(self.units))
@@ -120,13 +132,26 @@ class Problem:
         self.apart: list[Array] = []
         self.soft_apart: list[Array] = []
         self.soft_together: list[Array] = []
+        self.unjoinable: list[tuple[Array, Array]] = []  # with the nodes that the members start on
         self.ruled = np.zeros(len(self.units), dtype=bool)
         for rule in self.cluster.rules:
             if not (rule.hard and rule.together):
                 members = np.array([self.unit_of[name] for name in rule.guests])
-                kind = self.apart if rule.hard else self.soft_together if rule.together else self.soft_apart
+                starts = np.array([self.node_index[self.cluster.guests[name].node] for name in rule.guests])
+                # Where no two start together, never to join them is to keep them apart.
+                hard = rule.hard or (rule.bars_meeting and len(set(starts.tolist())) == len(starts))
+                if rule.bars_meeting and not rule.hard:
+                    self._forbid_joining(members, starts, hard)
+                kind = self.apart if hard else self.soft_together if rule.together else self.soft_apart
                 kind.append(members)
                 self.ruled[members] = True
+
+    def _forbid_joining(self, members: Array, starts: Array, apart: bool) -> None:
+        for unit, start in zip(members, starts, strict=True):
+            if np.count_nonzero(members == unit) > 1:  # two in one unit would meet wherever it went
+                self.allowed[unit] &= np.arange(len(self.nodes)) == start
+        if not apart:
+            self.unjoinable.append((members, starts))
 
     def sums(self, rows: Array, at: Array) -> Array:
         """Rows by unit, added up by node."""
@@ -144,6 +169,10 @@ class Problem:
             self.allowed[np.arange(len(at)), at].all()
             and (self.sums(self.need, at) <= self.limit).all()
             and all(len(set(at[members].tolist())) == len(members) for members in self.apart)
+            and not any(
+                ((np.bincount(at[members])[at[members]] > 1) & (at[members] != starts)).any()
+                for members, starts in self.unjoinable
+            )
         )
 
     def rate(self, at: Array) -> Rating:
@@ -175,6 +204,18 @@ class Problem:
             or (self.need.sum(axis=1) > self.limit[:, self.open].sum(axis=1)).any()
             or any(fitting[members].any(axis=0).sum() < len(members) for members in self.apart)
         )
+
+
+def _measured_last(resource: str) -> tuple[bool, str]:
+    return resource in (RAM_IN_USE, CPU_IN_USE), resource
+
+
+def _most_within(amount: Array, size: Array, room: Array) -> Array:
+    """For each room, the most of `amount` that units whose `size` fits in it could hold."""
+    order = np.argsort(-amount[size > 0] / size[size > 0])
+    sizes, amounts = (np.r_[0, row[size > 0][order].cumsum()] for row in (size, amount))
+    most: Array = amount[size == 0].sum() + np.interp(room, sizes, amounts)
+    return most
 
 
 def _check_size(number: int) -> None:

@@ -264,13 +264,13 @@ class Search:
         if self.blocked is None or rating < self.blocked[0]:
             self.blocked = rating, at.copy(), route.stuck
         for partial in exploration.everything or [route]:
-            self._keep_if_better(partial)
+            self.keep_if_better(partial)
         if exploration.everything:
             self.finished = True
             self.floor = self.best.rating.cost if self.best else self.floor
         return route.stuck
 
-    def _keep_if_better(self, route: Route) -> None:
+    def keep_if_better(self, route: Route) -> None:
         at = self.problem.assignment(route.reached)
         if at is not None and self.problem.valid(at):
             found = Found(self.problem.rate(at), at, route.hops)

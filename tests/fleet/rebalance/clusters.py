@@ -34,8 +34,11 @@ def moves(plan):
     return [[(move.guest, move.target) for move in step] for step in plan.steps]
 
 
-def random_cluster(seed, node_count=3, guest_count=5):
-    """Tight, with every feature now and then. The start may break any limit or rule."""
+def random_cluster(seed, node_count=3, guest_count=5, measured=False):
+    """Tight, with every feature now and then. The start may break any limit or rule.
+
+    With `measured`, it also has real use, overcommit and `exclude_` tags.
+    """
     rng = random.Random(seed)
     room = guest_count / node_count
     nodes = {
@@ -64,6 +67,13 @@ def random_cluster(seed, node_count=3, guest_count=5):
         for index in range(guest_count)
     }
 
+    for guest in vms.values() if measured else ():
+        guest["memory_used_gb"] = guest["memory_gb"] * rng.choice([0.25, 0.5, 1])
+        guest["tags"] = rng.choice([[], ["exclude_a"], ["exclude_a"], ["exclude_b"]])
+    for host in nodes.values() if measured else ():
+        host["memory_used_gb"] = host["memory_total_gb"] * rng.choice([0.1, 0.5, 0.9])
+        host["cpu_used"] = host["cpu_total"] * rng.choice([0, 0.2, 0.8])
+
     def several(most):
         return range(rng.choice([0, rng.randint(0, most * (1 + guest_count // 20))]))
 
@@ -89,6 +99,7 @@ def random_cluster(seed, node_count=3, guest_count=5):
         memory_threshold=rng.choice([None, None, None, 70]),
         max_parallel_migrations=rng.choice([0, 1, 2]),
         max_node_inflow=rng.choice([0, 1, 2]),
+        memory_overcommit=1.5 if measured else 1,
     )
 
 

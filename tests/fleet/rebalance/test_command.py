@@ -4,12 +4,13 @@ import pty
 import subprocess
 import sys
 
+from tests.fleet.rebalance.command import rebalance
 from tests.support import BIN, ROOT, run
 
 EXAMPLE = ROOT / "conf/rebalance/cluster.yaml"
 
 
-def rebalance(*args, **options):
+def installed(*args, **options):
     return run("ballastctl", "rebalance", *args, **options)
 
 
@@ -46,14 +47,14 @@ def test_scoring_does_not_load_the_solver():
 
 
 def test_plan_is_the_same_in_every_process():
-    runs = [rebalance("plan", EXAMPLE, "--json", env={**os.environ, "PYTHONHASHSEED": seed}) for seed in "12"]
+    runs = [installed("plan", EXAMPLE, "--json", env={**os.environ, "PYTHONHASHSEED": seed}) for seed in "12"]
     assert (runs[0].returncode, runs[0].stderr, runs[0].stdout) == (0, "", runs[1].stdout)
     result = json.loads(runs[0].stdout)
     assert (result["status"], len(result["placements"]), result["gap"]) == ("OPTIMAL", 12, 0)
 
 
 def test_an_impossible_plan_exits_with_1_and_warnings_go_to_stderr():
-    done = rebalance("plan", "-", "--evacuate", "pve2", input=EXAMPLE.read_text() + "colour: red\n")
+    done = installed("plan", "-", "--evacuate", "pve2", input=EXAMPLE.read_text() + "colour: red\n")
     assert done.returncode == 1
     assert done.stdout.startswith("INFEASIBLE") and "- pve2 is in maintenance" in done.stdout
     assert 'unknown key "colour"' in done.stderr

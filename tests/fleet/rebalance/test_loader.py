@@ -122,7 +122,7 @@ def test_tags_become_rules_pins_and_holds():
     )
     assert read.rules == (
         Rule("plb_affinity_x", ("a", "b"), True),
-        Rule("exclude_fw", ("a", "b"), False, False),
+        Rule("exclude_fw", ("a", "b"), False, False, joinable=False),
     )
     assert read.pinned_to == {"a": {"Pve-A", "B"}}
     assert [guest.hold and guest.hold.evacuate for guest in read.guests.values()] == [

@@ -44,7 +44,7 @@ def test_an_impossible_rule_moves_nothing_unless_best_effort_is_asked_for():
     assert (lenient.status, lenient.moves) == (Status.FEASIBLE, 2)
     assert '"web"' in lenient.notes[0]
     native = [{**rule[0], "origin": "pve"}]
-    assert plan(cluster(*parts, anti_affinity=native, best_effort=True)).status is Status.INFEASIBLE
+    assert plan(cluster(*parts, anti_affinity=native, best_effort=True)).moves == 1  # a second would join it
 
 
 def test_best_effort_evacuates_what_it_can():
@@ -267,3 +267,61 @@ def test_odd_sizes():
     nodes = {"A": node(8, 1, reserve={"memory_gb": 99, "cpu": 9}), **equal("BC", 1023.987654)}
     vms = {"nothing": vm("A", 0, 0), "a": vm("A", 0.123456), "b": vm("B", 500.5, disks={"p": 0})}
     assert plan(cluster(nodes, vms, method="global_smart")).placements["a"] == "C"
+
+
+def test_two_excluded_guests_are_never_joined_though_they_may_stay_together():
+    def planned(homes, nodes, **more):
+        return plan(
+            cluster(nodes, {f"g{n}": vm(on, tags=["exclude_x"]) for n, on in enumerate(homes)}, **more)
+        )
+
+    assert planned("AAAB", equal("AB")).steps == ()
+    assert planned("AAAB", equal("ABC")).moves == 1
+    assert "exclude_x" in planned("AA", equal("AB"), evacuate_node="A").conflicts[0]
+    assert sorted(planned("AA", equal("AB"), evacuate_node="A", best_effort=True).placements.values()) == [
+        "A",
+        "B",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "vms", "rules", "left"),
+    [
+        ({}, {"x": vm("A", 200)}, {}, "x on A, which should be empty"),
+        ({"D": node(cores=1)}, {"x": vm("D", cpu=9, blocked="no way")}, {}, "D is 7 vCPUs over its limit"),
+        ({"D": {"online": False}}, {"x": vm("B")}, {"pin": pins(x="D")}, "x is pinned to D, but is on B"),
+        ({}, {"x": vm("B")}, {"pin": pins(x="B") + pins(x="C")}, "x is pinned to C, but is on B"),
+        (
+            {},
+            {"x": vm("B", blocked="no way"), "y": vm("C", blocked="no way")},
+            {"affinity": [{"vms": ["x", "y"], "origin": "pve"}]},
+            "keeps x and y together, but is broken",
+        ),
+        (
+            equal("DE", 100, shared_storage="s"),
+            {"x": vm("D", 90, shared_storage="s"), "y": vm("E", 90, shared_storage="s")},
+            {"pin": pins(x="E", y="D")},
+            "x is pinned to E, but is on D",
+        ),
+    ],
+    ids=["no room", "overfull", "offline pin", "clashing pins", "split group", "no path"],
+)
+def test_with_best_effort_trouble_in_one_place_does_not_stop_the_rest(nodes, vms, rules, left):
+    nodes = {"A": node(256, maintenance=True, stopped_guests=["cold"]), **equal("BC"), **nodes}
+    parts = nodes, {"a": vm("A"), "b": vm("A"), **vms}
+    assert not plan(cluster(*parts, **rules)).executable
+    result = plan(cluster(*parts, **rules, best_effort=True))
+    assert "A" not in (result.placements["a"], result.placements["b"])
+    assert left in str(result.notes) and "cold on A" in result.notes[-1]
+
+
+def test_best_effort_makes_room_where_no_single_move_would_do():
+    nodes = {"A": node(maintenance=True), **equal("BC", 10)}
+    vms = {"stuck": vm("A", 50), "a": vm("A", 10), "b": vm("B", 5), "c": vm("C", 5)}
+    result = plan(cluster(nodes, vms, best_effort=True))
+    assert [name for name, end in result.placements.items() if end == "A"] == ["stuck"]
+
+
+def test_a_tolerance_is_in_the_points_that_a_plan_prints():
+    vms = {"a": vm("A", 50), "b": vm("A", 3), "c": vm("B", 47)}
+    assert [plan(cluster(equal("AB", 100), vms, tolerance=points)).moves for points in (6, 5.9)] == [0, 1]

@@ -1,6 +1,7 @@
 """The planner against enumeration on small clusters, and against its own promises on larger ones."""
 
 import itertools
+import random
 from dataclasses import replace
 
 import pytest
@@ -11,11 +12,14 @@ from ballast.fleet.rebalance.loader import load_cluster
 from ballast.fleet.rebalance.model import Expectation
 from ballast.fleet.rebalance.objective import objective_for
 from ballast.fleet.rebalance.planner import plan
+from ballast.fleet.rebalance.proxmox.execution import step_faults
+from ballast.fleet.rebalance.proxmox.slots import Slots
+from ballast.fleet.rebalance.rationing import rationed
 from ballast.fleet.rebalance.result import Status
 from ballast.fleet.rebalance.solver.bounds import lower_bound
 from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.problem import Problem
-from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, random_cluster, vm
+from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, pins, random_cluster, vm
 from tests.support import reference
 
 AMPLE = 300  # seconds; these all end long before
@@ -37,7 +41,7 @@ def assert_promises(read, result):
 
 @pytest.mark.parametrize("seed", range(200))
 def test_small_clusters_against_enumeration(seed):
-    read = random_cluster(seed)
+    read = random_cluster(seed, measured=seed % 3 == 0)
     every = (dict(zip(read.guests, nodes, strict=True)) for nodes in itertools.product(read.nodes, repeat=5))
     valid = [placement for placement in every if not placement_faults(read, placement)]
     result = plan(read, AMPLE)
@@ -53,6 +57,64 @@ def test_small_clusters_against_enumeration(seed):
         assert_promises(read, result)
         excused = any("no safe order" in note or "balanced too" in note for note in result.notes)
         assert excused or (result.status, result.cost.total) == (Status.OPTIMAL, cheapest)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_best_effort_always_has_a_plan_that_makes_nothing_worse(seed):
+    read = random_cluster(seed, 3, 7, measured=seed % 3 == 0)
+    read = replace(read, balancing=replace(read.balancing, best_effort=True))
+    result = plan(read, AMPLE)
+    assert result.executable
+    firm = replace(read, rules=tuple(rule for rule in read.rules if rule.native or not rule.joinable))
+    assert not [
+        fault for fault in plan_faults(firm, result.steps, result.placements) if fault.startswith("step")
+    ]
+    left = [note for note in result.notes if note.startswith("best effort leaves")]
+    assert bool(left) == bool(placement_faults(read, result.placements))
+    assert plan(read.moved(result.placements), AMPLE).steps == ()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_plan_stays_safe_under_any_cap_and_in_any_order_of_arrival(seed):
+    rng = random.Random(seed)
+    read, result = tangle(rng)
+    for most in range(1, sum(map(len, result.steps)) + 1):
+        cut = rationed(read, result, most, rng.choice([1, 2, 99]), {})
+        assert sum(map(len, cut.steps)) <= most
+        assert not [
+            fault
+            for fault in plan_faults(read, cut.steps, cut.placements)
+            if "pin" not in fault or "step" in fault
+        ]
+        assert all(
+            node in (read.guests[name].node, result.placements[name]) for name, node in cut.placements.items()
+        )
+    slots = Slots(read, result.steps)
+    while slots.waiting or slots.under_way:
+        for request in slots.ready():
+            slots.started(request)
+        assert step_faults(read, tuple(slots.under_way)) == set()
+        slots.ended(move := rng.choice(slots.under_way), arrived=True)
+        read = read.moved({move.guest: move.target})
+    assert read.placement == result.placements
+
+
+def tangle(rng):
+    """Guests in small nodes that are pinned to one another's places, with a plan that has them wait and park."""
+    while True:
+        starts, ends = (rng.sample("AABBCCDD", 6) for _ in range(2))
+        vms = {name: vm(start, rng.choice([4, 6])) for name, start in zip("abcdef", starts, strict=True)}
+        rivals = [{"vms": ["a", "b"], "origin": "pve"}] * (starts[0] != starts[1] and ends[0] != ends[1])
+        limits = {"max_parallel_migrations": rng.choice([0, 2]), "max_node_inflow": rng.choice([0, 1])}
+        read = cluster(
+            dict.fromkeys("ABCD", node(12)),
+            vms,
+            pin=pins(**dict(zip(vms, ends, strict=True))),
+            anti_affinity=rivals,
+            **limits,
+        )
+        if (result := plan(read, AMPLE)).steps:
+            return read, result
 
 
 def test_an_optimal_plan_repeats_whatever_the_time_limit_or_the_order_of_the_file():

@@ -1,7 +1,10 @@
 """Ballast joined to a mock cluster. Both go by one clock that only sleeping moves, so an hour takes no time."""
 
 import contextlib
+import io
+from email.utils import formatdate
 
+import urllib3
 import yaml
 
 from ballast.fleet.rebalance.proxmox.access import Token, tls_context
@@ -19,6 +22,24 @@ TLS = tls_context(None)
 
 def api_for(*urls, token=TOKEN, tls=TLS, **options):
     return Api(urls, Token(*token.split("=")), tls, **options)
+
+
+class Shortcut:
+    """Stands in for the connections to the mock, which would take most of each test's time."""
+
+    def __init__(self, server):
+        self.server = server
+
+    def urlopen(self, method, url, body, headers, **_):
+        if not (answer := self.server.respond(method, url, body, headers)):
+            raise urllib3.exceptions.ProtocolError("hung up")
+        date = {"Date": formatdate(self.server.pve.now(), usegmt=True)}
+        return urllib3.HTTPResponse(
+            io.BytesIO(answer[2]), date, answer[0], reason=answer[1], preload_content=False
+        )
+
+    def clear(self):
+        pass
 
 
 class Lab:
@@ -51,12 +72,17 @@ class Lab:
     def run(self, **keys):
         return self.runner(**keys).round()
 
+    def moved(self):
+        return [(vmid, form["target"]) for vmid, form in self.pve.posts]
+
     def events(self, kind):
         return [record for record in self.records if record["event"] == kind]
 
 
 @contextlib.contextmanager
-def open_lab(folder):
+def open_lab(folder, over_http=True):
     lab = Lab(folder)
-    with lab.server, contextlib.closing(lab.api):
+    if not over_http:
+        lab.api._pool = Shortcut(lab.server)
+    with lab.server if over_http else lab.server.socket, contextlib.closing(lab.api):
         yield lab

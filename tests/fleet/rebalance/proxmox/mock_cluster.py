@@ -12,6 +12,13 @@ RRD_STEPS = {  # version -> timeframe -> (seconds, points)
     9: {"hour": (60, 60), "day": (60, 1440), "week": (1800, 336)},
 }
 
+XEON = {
+    "vendor": "GenuineIntel",
+    "model": "Intel(R) Xeon(R) Gold 6230",
+    "flags": "lm vmx aes pni avx avx2 avx512f",
+}
+POOL_TYPES = {"local-lvm": "lvmthin", "local-zfs": "zfspool", "local-odd": "drbd"}
+
 
 class Fault(Exception):
     def __init__(self, status, message, errors=None):
@@ -32,6 +39,12 @@ class Node:
     shared: tuple = ("ceph",)
     other_use: dict = field(default_factory=dict)  # GiB in a pool that no guest's size accounts for
     history: object = None  # age in seconds -> fields of a point
+    host_gb: float = 0  # memory in use that is no guest's
+    bridges: dict = field(default_factory=lambda: {"vmbr0": {}})  # name -> further fields
+    processor: dict = field(default_factory=lambda: XEON)
+    machine: str = "9.2"  # the newest that its QEMU has
+    row: dict = field(default_factory=dict)  # further fields among the resources
+    unreachable_by_ssh: bool = False
 
 
 @dataclass
@@ -57,6 +70,9 @@ class Guest:
     fails_with: str | None = None
     exit_status: str = "OK"
     restarts: bool = True
+    runs_for: float | None = None  # seconds, after it arrives
+    snapshots: tuple = ()
+    row: dict = field(default_factory=dict)
 
     @property
     def sid(self):
@@ -77,6 +93,7 @@ class MockCluster:
         self.quorate = True
         self.ha_resources, self.ha_rules, self.ha_groups, self.replication = [], [], [], []
         self.options = {}
+        self.vnets, self.zones, self.more_rows, self.replication_states = [], [], [], []
         self.tasks, self.agenda = [], []
         self.posts = []  # (vmid, form) of every request to migrate, even a refused one
         self.flying = {}  # vmid -> target
@@ -136,12 +153,13 @@ class MockCluster:
             yield self.node_row(node)
             yield from self.storage_rows(node) if "Datastore.Audit" in self.rights else ()
         yield from map(self.guest_row, self.guests.values()) if "VM.Audit" in self.rights else ()
+        yield from self.more_rows
         yield {"type": "sdn", "sdn": "localnetwork", "node": next(iter(self.nodes)), "status": "ok"}
 
     def node_row(self, node):
-        row = {"type": "node", "node": node.name, "status": node.status, "hastate": node.hastate}
+        row = {"type": "node", "node": node.name, "status": node.status, "hastate": node.hastate, **node.row}
         if node.status == "online" and "Sys.Audit" in self.rights:
-            used = sum(
+            used = node.host_gb + sum(
                 g.used_gb for g in self.guests.values() if g.node == node.name and g.status != "stopped"
             )
             row |= {
@@ -160,7 +178,14 @@ class MockCluster:
             used = node.other_use.get(pool, 0) + sum(
                 gib for name, gib in volumes if name.startswith(f"{pool}:")
             )
-            yield {**common, "storage": pool, "shared": 0, "maxdisk": size * GIB, "disk": used * GIB}
+            yield {
+                **common,
+                "storage": pool,
+                "plugintype": POOL_TYPES[pool],
+                "shared": 0,
+                "maxdisk": size * GIB,
+                "disk": used * GIB,
+            }
         for pool in node.shared:
             yield {**common, "storage": pool, "shared": 1, "maxdisk": 9000 * GIB, "disk": GIB}
         yield {**common, "storage": "local", "content": "iso,backup", "maxdisk": 90 * GIB, "disk": GIB}
@@ -176,7 +201,7 @@ class MockCluster:
             }
             row |= {"maxcpu": guest.cpus or self.nodes[guest.node].cpus}
             row |= {"maxmem": int(guest.memory_gb * GIB), "mem": int(guest.used_gb * GIB)}
-        flags = {"tags": guest.tags, "lock": guest.lock, "hastate": guest.hastate}
+        flags = {"tags": guest.tags, "lock": guest.lock, "hastate": guest.hastate, **guest.row}
         return row | {key: value for key, value in flags.items() if value}
 
     def config(self, guest):
@@ -254,6 +279,13 @@ class MockCluster:
                 self.later(member.ha_delay, lambda at, member=member: self.begin(member, target, at))
         return task["upid"]
 
+    def start_backup(self, node):
+        upid = f"UPID:{node}:00000001:00000001:{int(self.now()) - 9000:08X}:vzdump::root@pam:"
+        self.tasks.append(
+            {"upid": upid, "node": node, "type": "vzdump", "id": "", "starttime": int(self.now()) - 9000}
+        )
+        return self.tasks[-1]
+
     def new_task(self, guest, kind, at):
         upid = f"UPID:{guest.node}:{len(self.tasks):08X}:0001E240:{int(at):08X}:{kind}:{guest.vmid}:ballast@pve!b:"
         self.tasks.append(
@@ -265,6 +297,8 @@ class MockCluster:
         task = self.new_task(guest, "qmigrate" if guest.type == "qemu" else "vzmigrate", at)
         if guest.type == "qemu" and guest.cpus > self.nodes[target].cpus:
             fault = f"MAX {self.nodes[target].cpus} vcpus allowed per VM on this node"
+        if self.nodes[target].unreachable_by_ssh:
+            fault = "Can't connect to destination address using public key"
         fault, hastate = fault or guest.fails_with, guest.hastate
         guest.lock, guest.hastate = "migrate", "migrate" if self.is_managed(guest) else hastate
         self.flying[guest.vmid] = target
@@ -279,8 +313,13 @@ class MockCluster:
             task.update(
                 endtime=int(at), status="migration aborted" if fault else guest.exit_status, fault=fault
             )
-            if not fault:
-                guest.node, guest.status = target, guest.status if guest.restarts else "stopped"
+            guest.node = guest.node if fault else target
+            bridges = re.findall(r"bridge=(\w+)", str(guest.config))
+            vnets = {vnet["vnet"] for vnet in self.vnets}
+            if not guest.restarts or set(bridges) - self.nodes[guest.node].bridges.keys() - vnets:
+                guest.status = "stopped"
+            if guest.runs_for is not None:
+                self.later(guest.runs_for, lambda _: setattr(guest, "status", "stopped"), at)
 
         self.later(guest.seconds, end, at)
         return task

@@ -51,6 +51,31 @@ route(r"/nodes/([^/]+)/version")(
 route(r"/nodes/([^/]+)/(qemu)/(\d+)/config", "current")(lambda pve, _, *which: pve.config(pve.find(*which)))
 route(r"/nodes/([^/]+)/(lxc)/(\d+)/config")(lambda pve, _, *which: pve.config(pve.find(*which)))
 
+route("/cluster/sdn/vnets", "running")(lambda pve, _: pve.vnets)
+route("/cluster/sdn/zones", "running")(lambda pve, _: pve.zones)
+route(r"/nodes/([^/]+)/status")(lambda pve, _, node: {"cpuinfo": pve.reach(node).processor})
+route(r"/nodes/([^/]+)/replication")(lambda pve, *_: pve.replication_states)
+route(r"/nodes/([^/]+)/capabilities/qemu/machines")(
+    lambda pve, _, node: [{"id": f"pc-q35-{version}"} for version in ("8.0", pve.reach(node).machine)]
+)
+route(GUEST + "/snapshot")(
+    lambda pve, _, *which: [{"name": name} for name in (*pve.find(*which).snapshots, "current")]
+)
+
+
+@route(r"/nodes/([^/]+)/network", "type")
+def network(pve, _, node):
+    usual = {"type": "bridge", "active": 1, "bridge_ports": "eno1"}
+    return [{"iface": name, **usual, **fields} for name, fields in pve.reach(node).bridges.items()]
+
+
+@route(GUEST + "/status/current")
+def guest_status(pve, _, *which):
+    guest = pve.find(*which)
+    answer = {"status": "stopped" if guest.status == "stopped" else "running"}
+    machine = f"pc-q35-{pve.nodes[guest.node].machine}+pve0"
+    return answer | ({"qmpstatus": guest.status, "running-machine": machine} if guest.type == "qemu" else {})
+
 
 @route("/cluster/status")
 def status(pve, _):
@@ -114,7 +139,7 @@ def tasks(pve, query, node):
         if (task["node"], task["id"], task["type"])
         == (node, query.get("vmid", task["id"]), query.get("typefilter", task["type"]))
         and task["starttime"] >= int(query.get("since", 0))
-        and ("endtime" in task or query.get("source") == "all")
+        and query.get("source", "archive") in ("all", "archive" if "endtime" in task else "active")
     ]
     return rows[: int(query.get("limit", 50))]
 
@@ -146,26 +171,11 @@ class Handler(BaseHTTPRequestHandler):
         return super().date_time_string(self.server.pve.now())
 
     def do_GET(self):
-        address = urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
-        path, fields = address.path.removeprefix("/api2/json"), dict(parse_qsl(body or address.query))
-        try:
-            with self.server.lock:
-                data = self.server.answer(self.command, path, fields, self.headers.get("Authorization"))
-                content = (
-                    data
-                    if data is HANG_UP or isinstance(data, bytes)
-                    else json.dumps({"data": data}).encode()
-                )
-        except Fault as fault:
-            # Only recent releases repeat the reason phrase in the body.
-            extra = {"errors": fault.errors, "message": self.server.pve.version > 8 and fault.message + "\n"}
-            content = json.dumps({"data": None, **{key: value for key, value in extra.items() if value}})
-            return self.reply(fault.status, fault.message, content.encode())
-        if content is HANG_UP:
-            self.close_connection = True
+        if answer := self.server.respond(self.command, self.path, body, self.headers):
+            self.reply(*answer)
         else:
-            self.reply(200, "OK", content)
+            self.close_connection = True
 
     do_POST = do_GET
 
@@ -208,6 +218,22 @@ class MockServer(ThreadingHTTPServer):
             raise Fault(*fault)
 
         self.on(call, refuse, times)
+
+    def respond(self, method, url, body, headers):
+        """The status, reason and content, or None to hang up."""
+        address = urlsplit(url)
+        path, fields = address.path.removeprefix("/api2/json"), dict(parse_qsl(body or address.query))
+        try:
+            with self.lock:
+                data = self.answer(method, path, fields, headers.get("Authorization"))
+                if data is HANG_UP:
+                    return None
+                return 200, "OK", data if isinstance(data, bytes) else json.dumps({"data": data}).encode()
+        except Fault as fault:
+            # Only recent releases repeat the reason phrase in the body.
+            extra = {"errors": fault.errors, "message": self.pve.version > 8 and fault.message + "\n"}
+            content = json.dumps({"data": None, **{key: value for key, value in extra.items() if value}})
+            return fault.status, fault.message, content.encode()
 
     def answer(self, method, path, fields, authorization):
         self.calls.append(f"{method} {path}")

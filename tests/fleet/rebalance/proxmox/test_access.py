@@ -6,15 +6,21 @@ import pytest
 
 from ballast.common.errors import BallastError
 from ballast.fleet.rebalance.proxmox import api as api_module
-from ballast.fleet.rebalance.proxmox.access import TOKEN_VARIABLE, base_url, load_token, tls_context
+from ballast.fleet.rebalance.proxmox.access import TOKEN_VARIABLE, base_urls, load_token, tls_context
 from ballast.fleet.rebalance.proxmox.site import load_site
 from tests.common.web.certificates import make_certificate
-from tests.fleet.rebalance.proxmox.lab import api_for
+from tests.fleet.rebalance.proxmox.lab import api_for, open_lab
 from tests.fleet.rebalance.proxmox.mock_cluster import MockCluster
 from tests.fleet.rebalance.proxmox.mock_server import SECRET, TOKEN, MockServer
 from tests.support import ROOT, SAVED_FORMS
 
 CALL = "/cluster/ha/resources"
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with open_lab(tmp_path) as lab:
+        yield lab
 
 
 @pytest.fixture
@@ -87,12 +93,12 @@ def test_errors_never_repeat_the_secret(lab):
         ("pve1", "https://pve1:8006"),
         ("pve1:443", "https://pve1:443"),
         ("https://pve1:8006/#v1:0:18:4", "https://pve1:8006"),
-        ("https://[2001:db8::1]/api2/json/", "https://[2001:db8::1]:8006"),
+        ("https://[2001:db8::1]/api2/json/", "https://[2001:db8::1]:8006 https://[2001:db8::1]:443"),
         ("http://127.0.0.1:9", "http://127.0.0.1:9"),
     ],
 )
 def test_addresses(text, url):
-    assert base_url(text) == url
+    assert base_urls(text) == url.split()
 
 
 @pytest.mark.parametrize(
@@ -100,7 +106,7 @@ def test_addresses(text, url):
 )
 def test_bad_addresses(text):
     with pytest.raises(ValueError, match="expected") as caught:
-        base_url(text)
+        base_urls(text)
     assert SECRET not in str(caught.value)
 
 

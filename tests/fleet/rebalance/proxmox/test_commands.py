@@ -11,9 +11,10 @@ import pytest
 from ballast.common.errors import BallastError
 from ballast.fleet.rebalance.proxmox.runlog import LogFile, read_log
 from tests.common.web.certificates import make_certificate
+from tests.fleet.rebalance.command import rebalance
 from tests.fleet.rebalance.proxmox.mock_cluster import MockCluster
 from tests.fleet.rebalance.proxmox.mock_server import SECRET, TOKEN, MockServer
-from tests.support import BIN, run, wait_for
+from tests.support import BIN, wait_for
 
 RECORD = {"version": 1, "time": "2026-01-01T00:00:00.000Z", "run": "r", "event": "start"}
 
@@ -35,8 +36,8 @@ def site(tmp_path):
         yield SimpleNamespace(pve=pve, server=server, config=config, log=tmp_path / "log.jsonl")
 
 
-def rebalance(site, command, *args):
-    done = run("ballastctl", "rebalance", command, "-c", site.config, *args)
+def on_site(site, command, *args):
+    done = rebalance(command, "-c", site.config, *args)
     assert SECRET not in done.stdout + done.stderr
     return done
 
@@ -67,28 +68,29 @@ def release_migrations(site):
             guest.seconds = 0.1
 
 
-def test_a_snapshot_can_be_planned(site):
-    snapshot = rebalance(site, "snapshot")
+def test_a_snapshot_can_be_planned(site, tmp_path):
+    snapshot = on_site(site, "snapshot")
     assert (snapshot.returncode, snapshot.stderr) == (0, "Read 2 nodes and 4 guests.\n")
-    plan = run("ballastctl", "rebalance", "plan", "-", "--json", input=snapshot.stdout)
+    (path := tmp_path / "cluster.yaml").write_text(snapshot.stdout)
+    plan = rebalance("plan", path, "--json")
     assert (json.loads(plan.stdout)["moves"], plan.stderr) == (2, "")
 
 
 def test_a_failed_snapshot_keeps_the_old_file(site, tmp_path):
     (output := tmp_path / "cluster.yaml").write_text("old")
     site.pve.rights.remove("VM.Audit")
-    done = rebalance(site, "snapshot", "-o", output)
+    done = on_site(site, "snapshot", "-o", output)
     assert (done.returncode, output.read_text()) == (1, "old")
     assert "lacks VM.Audit" in done.stderr
 
 
 def test_a_snapshot_does_not_replace_the_settings(site):
     before = site.config.read_text()
-    assert (rebalance(site, "snapshot", "-o", site.config).returncode, site.config.read_text()) == (1, before)
+    assert (on_site(site, "snapshot", "-o", site.config).returncode, site.config.read_text()) == (1, before)
 
 
 def test_a_run_is_a_shadow_by_default_and_logs_to_a_pipe(site):
-    done = rebalance(site, "run")
+    done = on_site(site, "run")
     assert [json.loads(line)["event"] for line in done.stdout.splitlines()] == ["start", "plan", "end"]
     assert "run again with --apply" in done.stderr
     assert (done.returncode, site.pve.posts) == (0, [])
@@ -96,9 +98,11 @@ def test_a_run_is_a_shadow_by_default_and_logs_to_a_pipe(site):
 
 def test_an_evacuation_is_applied_and_logged(site):
     site.pve.guests[103].fails_with = "no space\x1b[2J"
-    done = rebalance(site, "run", "--apply", "--evacuate", "A", "--log", site.log)
+    done = on_site(site, "run", "--apply", "--evacuate", "A", "--log", site.log)
     assert (done.returncode, site.pve.placement) == (1, {100: "B", 101: "B", 102: "B", 103: "A"})
-    assert done.stdout.endswith("Applied in part (3 arrived, 1 failed)\n")
+    assert done.stdout.endswith(
+        "left: g103 on A, which should be empty\nApplied in part (3 arrived, 1 failed)\n"
+    )
     assert "\x1b" not in done.stdout
     assert logged(site)[-1]["outcome"] == "partial"
     assert SECRET not in site.log.read_text()
@@ -108,7 +112,7 @@ def test_a_second_run_is_refused_and_a_signal_stops_the_first_after_its_step(sit
     hold_migrations(site)
     with background(site, "--apply") as first:
         wait_for(lambda: site.pve.posts, 120)
-        second = rebalance(site, "run", "--apply")
+        second = on_site(site, "run", "--apply")
         assert (second.returncode, second.stdout) == (1, "")
         assert "another rebalance run holds this lock" in second.stderr
         first.send_signal(signal.SIGTERM)
@@ -130,18 +134,50 @@ def test_after_a_kill_the_next_run_waits_and_then_finishes_the_job(site):
     assert (sorted(site.pve.placement.values()), site.pve.most_at_once) == (["A", "A", "B", "B"], 1)
 
 
-def test_an_interval_run_follows_a_rotated_log_and_stops_cleanly(site):
-    with background(site, "--interval", "0.1") as process:
-        wait_for(lambda: len(logged(site)) > 3, 120)
+def test_an_interval_run_reloads_on_sighup_follows_a_rotated_log_and_stops_cleanly(site):
+    def outcomes():
+        return [record["outcome"] for record in logged(site) if record["event"] == "end"]
+
+    with background(site, "--interval", "1h") as process:
+        wait_for(lambda: outcomes() == ["planned"], 120)
         site.log.rename(site.log.with_suffix(".1"))
-        wait_for(lambda: len(logged(site)) > 3, 120)
+        site.config.write_text(site.config.read_text() + "nodes: {B: {ignore: true}}\n")
+        process.send_signal(signal.SIGHUP)
+        wait_for(lambda: outcomes() == ["nothing_to_do"], 120)
         process.terminate()
-        assert (process.wait(60), process.stderr.read()) == (0, "")
+        assert (process.wait(60), process.stderr.read()) == (0, "note: the settings were reloaded\n")
+
+
+@pytest.mark.parametrize("flags", [[], ["--interval", "0.1"]])
+def test_a_guest_that_is_down_is_told_first_and_ends_even_an_interval_run(site, tmp_path, flags):
+    for guest in site.pve.guests.values():
+        guest.restarts = False
+    site.config.write_text(
+        site.config.read_text().replace("0.05", "0.05, patience: 0.1")
+        + f"notify: {{command: [tee, -a, {tmp_path / 'told'}]}}\n"
+    )
+    done = on_site(site, "run", "--apply", "--log", site.log, *flags)
+    name = f"g{site.pve.posts[0][0]}"
+    assert (done.returncode, len(site.pve.posts)) == (1, 1)
+    assert done.stdout.endswith(f"\n{name} is down: it is stopped on B. The run was stopped (1 failed)\n")
+    told = [json.loads(line) for line in (tmp_path / "told").read_text().splitlines()]
+    assert [(message["event"], message["text"].startswith(f"lab: {name} is down")) for message in told] == [
+        ("down", True),
+        ("end", True),
+    ]
+
+
+def test_the_best_node_of_a_live_cluster(site):
+    site.pve.start_backup("B")
+    assert on_site(site, "best-node", "--memory-gb", "8").stdout == "B\n"
+    done = on_site(site, "best-node", "--disk", "local-lvm:2000")
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "B has no room for 2,000 GiB in pool local-lvm" in done.stderr
 
 
 def test_bad_usage():
     for args in (["snapshot"], ["snapshot", "--url", "ftp://x"], ["run", "--interval", "0"], ["serve"]):
-        assert run("ballastctl", "rebalance", *args).returncode == 2
+        assert rebalance(*args).returncode == 2
 
 
 @pytest.mark.parametrize("text", ["nodes: {}\n", '{"version":2}\n', json.dumps(RECORD) + '\n{"version":2}\n'])

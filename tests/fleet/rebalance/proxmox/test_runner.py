@@ -114,8 +114,8 @@ def test_an_evacuation_goes_on_around_a_failure_and_keeps_its_partner_with_it(la
 def test_solving_again_is_bounded(lab):
     lab.nodes("AB")
     lab.guests("A", range(100, 108), 4, fails_with="no")
-    assert lab.run(migration={"max_replans": 2}) == "gave_up"
-    assert len(lab.pve.posts) == 3
+    assert lab.run(migration={"max_replans": 1}) == "gave_up"
+    assert len(lab.pve.posts) == 2
 
 
 @pytest.mark.parametrize("follower_fails", [False, True])
@@ -231,13 +231,6 @@ def test_an_error_halfway_through_starting_a_step_still_sees_the_first_guest_in(
     with pytest.raises(BallastError, match="401"):
         lab.run()
     assert [record["event"] for record in lab.records][-3:] == ["migrating", "arrived", "end"]
-
-
-def test_a_container_that_does_not_start_again_has_failed(lab):
-    lab.nodes("AB")
-    lab.pve.add_guest(100, "A", type="lxc", tags="plb_pin_b", restarts=False)
-    assert lab.run() == "partial"
-    assert lab.events("failed")[0]["error"] == "it reached B, but is stopped"
 
 
 def test_a_guest_that_ha_sends_elsewhere_has_failed(lab):

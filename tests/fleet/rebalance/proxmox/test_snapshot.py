@@ -26,11 +26,14 @@ def test_the_document_in_full(lab, version):
     assert document["vms"] == {
         "g100": {"vmid": 100, "type": "vm", "node": "A", "cpu": 4, "cpu_usage": 1, "memory_gb": 8}
         | {"disks": {"local-lvm": 32}, "shared_storage": ["ceph"], "tags": ["web", "plb_pin_a", "prod"]}
-        | {"ha": True, "allowed_nodes": ["A"]}
+        | {"ha": True, "allowed_nodes": ["A"], "barred": {"B": "B lacks the storage local-lvm"}}
+        | {"memory_used_gb": 16}
     }
     assert document["nodes"]["A"] == {
         "cpu_total": 32,
         "memory_total_gb": 64,
+        "memory_used_gb": 16,
+        "cpu_used": 3.2,
         "reserve": {"memory_gb": 2, "storage_gb": {"local-lvm": 50}},
         "storage_free": {"local-lvm": 900},
         "shared_storage": ["ceph"],
@@ -276,7 +279,7 @@ def test_the_site_names_guests_by_vmid_or_name(lab):
     constraints = {
         "anti_affinity": [{"name": "webs", "vms": ["web", 104], "hard": False}],
         "pin": [{"vm": 102, "nodes": "B"}],
-        "ignore": ["g103", "g1033"],
+        "ignore": ["g103", "g1022"],
     }
     snapshot = lab.snapshot(constraints=constraints, vms={101: {"priority": 3}}, nodes={"b": {}})
     cluster = snapshot.cluster
@@ -285,5 +288,5 @@ def test_the_site_names_guests_by_vmid_or_name(lab):
     assert cluster.guests["g103"].hold
     assert [(warning.hint, warning.place.line) for warning in snapshot.warnings] == [
         ('did you mean "B"?', 15),
-        ('did you mean "g103"?', 10),
+        ('did you mean "g102"?', 10),
     ]

@@ -11,8 +11,9 @@ from ballast.fleet.rebalance.proxmox.runlog import LogFile
 from ballast.fleet.rebalance.report import collect, graph, junit, markdown, write_html
 from ballast.fleet.rebalance.result import Move
 from tests.browser import PHONE, chromium, open_page  # noqa: F401
+from tests.fleet.rebalance.command import rebalance
 from tests.fleet.rebalance.proxmox.lab import open_lab
-from tests.support import ROOT, SAVED_FORMS, reference, run
+from tests.support import ROOT, SAVED_FORMS, reference
 
 EXAMPLE = ROOT / "conf/rebalance/cluster.yaml"
 ODD = '<img src=x onerror=alert(1)> | *a* [b](c) "&" _d_'
@@ -74,7 +75,7 @@ def log(tmp_path_factory):
 
 
 def test_the_command_writes_all_three_and_every_link_stays_inside(tmp_path, log):
-    done = run("ballastctl", "rebalance", "report", EXAMPLE, log, "-o", tmp_path / "out")
+    done = rebalance("report", EXAMPLE, log, "-o", tmp_path / "out")
     assert (done.returncode, done.stdout) == (0, "")
     pages = list((tmp_path / "out").rglob("*.html"))
     assert len(pages) == 4
@@ -91,10 +92,29 @@ def test_the_command_writes_all_three_and_every_link_stays_inside(tmp_path, log)
     assert "| 1 | g101 | A | B | arrived (20 s) |" in text
 
 
+def test_cpu_is_beside_memory_with_each_nodes_state_and_one_spread(tmp_path):
+    calm = (
+        EXAMPLE.read_text()
+        .replace("balanciness: 3", "tolerance: 90")
+        .replace("pve3:", "off: {online: false}\n  pve3:", 1)
+    )
+    entries, _ = read(saved(tmp_path, calm, "calm.yaml"))
+    text = markdown(entries)
+    assert "| Node | State | memory before | memory after | cpu before | cpu after |" in text
+    assert "| pve4 | maintenance | 26.6% | 0.0% | 6.9% | 0.0% |" in text
+    assert "| off | offline |" in text
+    assert "- Stays: backup: it is tagged plb_ignore_backup" in text
+    assert re.findall(r"(?:memory|starts at|from) (\d+\.\d) ", text) == ["84.6"] * 3
+    write_html(entries, str(tmp_path))
+    assert {"Memory, %", "CPU, %", "maintenance", "offline"} <= set(
+        Page((tmp_path / "runs/calm.html").read_text()).texts
+    )
+
+
 def test_a_missed_expectation_or_a_bad_file_fails_the_command_but_not_the_report(tmp_path):
     saved(tmp_path, EXAMPLE.read_text() + "  max_migrations: 1\n", "strict.yaml")
     saved(tmp_path, "nodes:\n  a: {cpu_total: many}\n", "wrong.yml")
-    done = run("ballastctl", "rebalance", "report", tmp_path, "--junit", "-")
+    done = rebalance("report", tmp_path, "--junit", "-")
     suites = ElementTree.fromstring(done.stdout)
     assert (done.returncode, suites.get("failures"), suites.get("errors")) == (1, "1", "1")
     assert "strict.yaml: max_migrations:" in done.stderr
@@ -103,7 +123,7 @@ def test_a_missed_expectation_or_a_bad_file_fails_the_command_but_not_the_report
 
 def test_a_report_does_not_replace_its_log(tmp_path):
     path = saved(tmp_path, VERSION_1)
-    done = run("ballastctl", "rebalance", "report", tmp_path, "--markdown", path)
+    done = rebalance("report", tmp_path, "--markdown", path)
     assert (done.returncode, path.read_text()) == (1, VERSION_1)
 
 

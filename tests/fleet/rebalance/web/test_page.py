@@ -32,7 +32,7 @@ def save(page):
     expect(page.locator("#state")).to_have_text("Saved")
 
 
-def test_it_shows_the_cluster_with_names_as_text(visit):
+def test_it_shows_the_cluster_previews_a_preset_and_marks_a_mistake(visit, site):
     page = visit()
     row = page.locator("#recommendations tbody tr > *")
     expect(row).to_have_text(["<b>web</b>", "busy → calm-before", "overload", "100%"])
@@ -42,14 +42,19 @@ def test_it_shows_the_cluster_with_names_as_text(visit):
     page.get_by_label("Targets for").select_option("db")
     expect(page.locator("#scores tbody th")).to_have_text(["calm-now", "busy"])
 
-
-def test_a_preset_changes_the_recommendation_and_nothing_is_written_until_saved(visit, site):
-    page = visit()
     page.get_by_label("Preset", exact=True).select_option("short-term")
     expect(page.locator("#recommendations")).to_contain_text("busy → calm-now")
     expect(page.locator("#state")).to_have_text("Not saved")
     page.get_by_role("button", name="Revert").click()
     expect(page.locator("#recommendations")).to_contain_text("busy → calm-before")
+
+    field(page, "periods.day").fill("0.4")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator("#fault")).to_contain_text("sum to 1.1")
+    expect(field(page, "periods.day")).to_have_attribute("aria-invalid", "true")
+    expect(field(page, "weights.cpu_weight")).to_have_attribute("aria-invalid", "false")
+    field(page, "periods.day").fill("0.3")
+    expect(page.locator("#fault")).to_be_hidden()
     assert not site.weights.exists()
 
 
@@ -82,19 +87,7 @@ def test_weights_a_preset_and_a_penalty_are_saved_and_come_back(visit, site):
     assert load_weights(str(site.weights)) == type(weights)()
 
 
-def test_a_mistake_is_marked_where_it_is(visit, site):
-    page = visit()
-    field(page, "periods.day").fill("0.4")
-    page.get_by_role("button", name="Save").click()
-    expect(page.locator("#fault")).to_contain_text("sum to 1.1")
-    expect(field(page, "periods.day")).to_have_attribute("aria-invalid", "true")
-    expect(field(page, "weights.cpu_weight")).to_have_attribute("aria-invalid", "false")
-    field(page, "periods.day").fill("0.3")
-    expect(page.locator("#fault")).to_be_hidden()
-    assert not site.weights.exists()
-
-
-def test_saving_asks_for_the_token(visit, site):
+def test_saving_asks_for_the_token_and_a_conflict_keeps_the_edits(visit, site):
     page = visit(token=False)
     field(page, "weights.guest_weight").fill("7")
     page.get_by_role("button", name="Save").click()
@@ -104,14 +97,11 @@ def test_saving_asks_for_the_token(visit, site):
     expect(page.locator("#state")).to_have_text("Saved")
     assert load_weights(str(site.weights)).weights["guest_weight"] == 7
 
-
-def test_a_conflict_keeps_the_edits_on_the_page(visit, site):
-    page = visit()
     site.weights.write_text("min_suitability: 10\n")
-    field(page, "weights.guest_weight").fill("7")
+    field(page, "weights.guest_weight").fill("8")
     page.get_by_role("button", name="Save").click()
     expect(page.locator("#fault")).to_contain_text("the file has changed")
-    expect(field(page, "weights.guest_weight")).to_have_value("7")
+    expect(field(page, "weights.guest_weight")).to_have_value("8")
 
 
 def test_it_fits_a_phone_and_follows_the_theme(visit):

@@ -10,6 +10,7 @@ from ballast.common.errors import BallastError
 from ballast.fleet.rebalance.loader import load_cluster
 from ballast.fleet.rebalance.web import Desk
 from tests.common.web.certificates import make_certificate
+from tests.fleet.rebalance.command import rebalance
 from tests.fleet.rebalance.proxmox.lab import open_lab
 from tests.fleet.rebalance.proxmox.mock_server import SECRET, TOKEN
 from tests.fleet.rebalance.web.serving import PAGE_TOKEN, serving
@@ -23,7 +24,7 @@ def post(url, call, headers=(), **body):
 
 
 def test_the_preview_is_what_recommend_prints(site):
-    printed = run("ballastctl", "rebalance", "recommend", site.cluster, "--json", "--preset", "historical")
+    printed = rebalance("recommend", site.cluster, "--json", "--preset", "historical")
     view = post(site.url, "preview", weights={"periods": "historical"}).json()
     assert view["recommendations"] == json.loads(printed.stdout) != []
 
