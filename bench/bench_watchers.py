@@ -15,7 +15,7 @@ SCRAPE_SECONDS = 2  # far more often than Prometheus would
 
 
 def watch(port, answered):
-    """The requests of an open dashboard (see docs/http.md), and the scrapes."""
+    """The requests of an open dashboard (see docs/reference/http.md), and the scrapes."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     rows = json.dumps({"hosts": [rig.host_name(number) for number in range(50)]}).encode()
     requests = [("/ui/snapshot?alias=p0", None), ("/ui/history", rows), ("/metrics", None)]

@@ -1,4 +1,4 @@
-"""The query line and the reply to it, as pure functions. docs/protocol.md describes them."""
+"""The query line and the reply to it, as pure functions. docs/reference/protocol.md describes them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The exchange that carries a report, as pure functions on bytes. docs/protocol.md describes it.
+"""The exchange that carries a report, as pure functions on bytes. docs/reference/protocol.md describes it.
 
 The server opens each exchange with a fresh random challenge, and the seal covers it. A recording therefore
 fits no later exchange, on any server, whatever the clocks say, and nothing has to be remembered.

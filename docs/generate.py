@@ -55,7 +55,7 @@ all of the file or none of it. The client reads the file at each login.
 """
 
 TERMS_HEAD = """\
-A [policy](policies.md) computes each host's value from these terms, and from any that a [hook](agent.md#hooks) adds.
+A [policy](language.md) computes each host's value from these terms, and from any that a [hook](../agent.md#hooks) adds.
 
 - A term with no value is 1: a missing argument, a user with no history, a figure that the host does not report.
 - A rate ("a minute") is scaled to 60 seconds, however often the agent reports. On a host's first report, and after
@@ -211,7 +211,11 @@ def pages() -> dict[Path, str]:
         "ballastctl.8": subcommands(),
     }
     made = {DOCS / "man" / name: man_page(name, lines) for name, lines in sections.items()}
-    return {DOCS / "settings.md": settings_page(), DOCS / "terms.md": terms_page(), **made}
+    return {
+        DOCS / "reference/settings.md": settings_page(),
+        DOCS / "reference/terms.md": terms_page(),
+        **made,
+    }
 
 
 def main() -> int:

@@ -1,4 +1,4 @@
-"""Fills dist/. `make packages` runs this; docs/development.md says what it needs."""
+"""Fills dist/. `make packages` runs this; docs/dev/development.md says what it needs."""
 
 from __future__ import annotations
 

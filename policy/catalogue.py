@@ -1,4 +1,4 @@
-"""Every term that Ballast defines. The checker, the compiler and docs/terms.md all come from this list."""
+"""Every term that Ballast defines. The checker, the compiler and docs/reference/terms.md all come from this list."""
 
 from __future__ import annotations
 
@@ -137,7 +137,12 @@ _CHOICE = [
     ("pending_ram", Scope.HOST, "pages", "The sum of `user_ram` over those picks"),
     ("pending_load", Scope.HOST, "CPUs", "The CPUs that those users keep busy in an average session"),
     ("random", Scope.PICK, "1 to 100", "A whole number, drawn afresh for each host"),
-    ("round_robin", Scope.PICK, "0 to 0.5", "Lowest for the host whose turn it is; only picks that read it take a turn"),
+    (
+        "round_robin",
+        Scope.PICK,
+        "0 to 0.5",
+        "Lowest for the host whose turn it is; only picks that read it take a turn",
+    ),
     ("user_host_sessions", Scope.PICK, "count", "The invoking user's sessions on the host"),
     (
         "user_host_detached",

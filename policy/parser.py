@@ -50,7 +50,7 @@ _HINTS = [
     (r":", 'a value is missing before it, or it has no "?"'),
     (r"[\w.]+|\(", "an operator is missing before it"),
     (r"\*\*|&&|\|\||[=!]~|[<>]=?|[*%&|^?]", "a value is missing before it"),
-    (r".", "the operators are listed in docs/policies.md"),
+    (r".", "the operators are listed in docs/reference/language.md"),
 ]
 
 

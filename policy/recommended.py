@@ -1,4 +1,4 @@
-"""The built-in policy: how full the host would be with this login on it. docs/policies.md explains each part.
+"""The built-in policy: how full the host would be with this login on it. docs/reference/language.md explains each part.
 
 The parts that do not depend on the user's history come first in the sum, so that together they are one figure
 for each host, from which a pick can tell what hosts to pass over.

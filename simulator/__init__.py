@@ -1,1 +1,1 @@
-"""Compares policies by running the server's own core on a virtual clock. docs/simulation.md has the method."""
+"""Compares policies by running the server's core on a virtual clock: see docs/reference/simulation.md."""

@@ -150,7 +150,7 @@ def _records(text: str, layout: _Layout, name: str) -> Iterator[tuple[int, Recor
             try:
                 read[column] = _read_cell(cells, column, row[position], unit)
             except ValueError as error:
-                hint = "correct or remove this row; docs/simulation.md lists the forms"
+                hint = "correct or remove this row; docs/reference/simulation.md lists the forms"
                 raise BallastError(str(error), hint, Place(name, line, column)) from None
         duration = max(float(read["duration"]), 1.0)  # logs round a brief session down to nothing
         cpus = float(read["cpu"]) if "cpu" in read else min(float(read["cpu time"]) / duration, MAX_CPUS)

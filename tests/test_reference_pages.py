@@ -16,7 +16,7 @@ from tests.support import ROOT, program, run
 DOCS = ROOT / "docs"
 PAGES = {
     "ballast": "ballast.1",
-    **{name: f"{name}.8" for name in ("ballastd", "ballast-agent", "ballastctl")},
+    **{name: f"{name}.8" for name in ("ballastd", "ballast-agent", "ballast-gate", "ballastctl")},
 }
 
 
@@ -39,7 +39,7 @@ def test_a_man_page_is_clean(page):
 
 
 def test_every_setting_is_there_with_its_default():
-    table, page = (DOCS / "settings.md").read_text(), rendered("ballastrc.5")
+    table, page = (DOCS / "reference/settings.md").read_text(), rendered("ballastrc.5")
     for setting in all_settings():
         unset = setting.default is None
         assert f"| `{setting.name}` | " + ("none" if unset else f"`{setting.default}`") in table
@@ -58,7 +58,7 @@ def test_no_setting_escapes_the_catalogue():
 
 
 def test_every_term_is_there_with_its_unit():
-    page = (DOCS / "terms.md").read_text()
+    page = (DOCS / "reference/terms.md").read_text()
     assert [term.name for term in TERMS.values() if f"| `{term.name}` | {term.unit} |" not in page] == []
 
 

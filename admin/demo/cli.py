@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
         _tour(site)
         if args.serve:
             _serve(site)
-    print("\nStopped, and cleaned up. To set up a site, see docs/setup.md.")
+    print("\nStopped, and cleaned up. To set up a site, see docs/quick-start.md.")
     return 0
 
 

@@ -1,5 +1,5 @@
 # An example for the --config flag of ballastctl rebalance snapshot, run and serve.
-# docs/rebalance-proxmox.md lists every key. A relative path starts from this file's folder.
+# docs/planners/rebalance-proxmox.md lists every key. A relative path starts from this file's folder.
 version: 1
 url:
   - https://pve1.example.org:8006

@@ -1,4 +1,4 @@
-# An example for ballastctl rebalance. docs/rebalance-format.md lists every key. Sizes are GiB.
+# An example for ballastctl rebalance. docs/planners/rebalance-format.md lists every key. Sizes are GiB.
 version: 1
 name: example
 description: pve1 is overloaded, and pve4 is about to be taken down for maintenance.

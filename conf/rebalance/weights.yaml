@@ -1,5 +1,5 @@
 # An example for the --weights flag of ballastctl rebalance score and recommend.
-# Whatever is left out keeps its default. docs/rebalance-scoring.md lists the terms and weights.
+# Whatever is left out keeps its default. docs/planners/rebalance-scoring.md lists the terms and weights.
 version: 1
 periods: night-batch
 min_suitability: 60

@@ -1,4 +1,4 @@
-# Node groups for `ballastctl scale`, in Escalator's format. docs/scale.md lists every key.
+# Node groups for `ballastctl scale`, in Escalator's format. docs/planners/scale.md lists every key.
 node_groups:
   - name: batch
     label_key: pool                # the group's nodes carry this label, and its pods select it

@@ -62,7 +62,7 @@ def parse_request(text: str, file: str = "") -> Request:
             _each(document, "monitoring", _monitored),
         )
     except _Fault as fault:
-        hint = "docs/rank.md describes the request; lists count from 0"
+        hint = "docs/planners/rank.md describes the request; lists count from 0"
         raise BallastError(f"{fault.path.rstrip('.')}: {fault.cause}", hint, Place(file)) from None
 
 

@@ -77,4 +77,4 @@ def _equivalent(text: str) -> str:
     except PolicyError:
         expression = DEFAULT_TARGET
         lead = "it is too unlike the default rule to translate. That rule, to adapt, is:"
-    return f"{lead}\n{drools.as_rule(expression)}\ndocs/rank.md lists the terms"
+    return f"{lead}\n{drools.as_rule(expression)}\ndocs/planners/rank.md lists the terms"

@@ -1,4 +1,4 @@
-"""Reads a cluster from YAML, or from a mapping of the same shape. docs/rebalance-format.md lists the keys."""
+"""Reads a cluster from YAML, or from a mapping of the same shape. docs/planners/rebalance-format.md lists the keys."""
 
 from __future__ import annotations
 

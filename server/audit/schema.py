@@ -186,4 +186,7 @@ def insert(database: sqlite3.Connection, rows: Sequence[Row]) -> None:
 
 
 def is_damage(error: BaseException) -> bool:
-    return isinstance(error, sqlite3.Error) and error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return isinstance(error, sqlite3.Error) and error_code(error) in (
+        sqlite3.SQLITE_CORRUPT,
+        sqlite3.SQLITE_NOTADB,
+    )

@@ -1,4 +1,4 @@
-"""Version 1 of the JSON API, and the probes. docs/http.md is its contract."""
+"""Version 1 of the JSON API, and the probes. docs/reference/http.md is its contract."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The API's questions about users and about the past. docs/http.md is its contract."""
+"""The API's questions about users and about the past. docs/reference/http.md is its contract."""
 
 from __future__ import annotations
 

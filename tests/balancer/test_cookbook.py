@@ -22,7 +22,7 @@ RECIPES = {
     "test_" + re.sub(r"\W+", "_", title.lower().replace("'", "")): text
     for title, text in re.findall(r"^### ([^\n]+)\n.*?^```\n(.*?)^```", PAGE, re.M | re.S)
 }
-MANUAL = (ROOT / "docs/policies.md").read_text()
+MANUAL = (ROOT / "docs/reference/language.md").read_text()
 RECOMMENDED = (ROOT / "conf/recommended.policy").read_text()
 
 
@@ -210,7 +210,9 @@ class TestRecommended:
         return Pool(RECOMMENDED)
 
     def test_its_text_is_in_the_manual(self):
-        assert " ".join(f"{name} = {text}" for name, (_, _, text) in PARTS.items()) in " ".join(MANUAL.split())
+        assert " ".join(f"{name} = {text}" for name, (_, _, text) in PARTS.items()) in " ".join(
+            MANUAL.split()
+        )
 
     @pytest.mark.parametrize("cpus", [1, 2, 4, 16, 64])
     def test_a_second_try_lands_elsewhere(self, pool, cpus):

@@ -32,7 +32,7 @@ def test_a_wheel_would_have_every_file(tmp_path):
 
 
 def test_the_walk_through_in_the_set_up_page(tmp_path):
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/setup.md").read_text(), re.S)[1]
+    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/quick-start.md").read_text(), re.S)[1]
     guard = "trap 'kill $(cat ballastd.pid) 2>/dev/null || true' EXIT\n"
     environment = {"PATH": f"{BIN}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
     output = call(
@@ -42,7 +42,7 @@ def test_the_walk_through_in_the_set_up_page(tmp_path):
 
 
 def test_the_examples_in_the_python_page():
-    results = doctest.testfile(str(ROOT / "docs/python.md"), module_relative=False)
+    results = doctest.testfile(str(ROOT / "docs/reference/python.md"), module_relative=False)
     assert results.failed == 0 and results.attempted >= 6
 
 

@@ -15,7 +15,11 @@ def old_root(folder):
     """Only glibc 2.28, a static shell, and conda-forge's Python 3.11 as /usr/bin/python3.11."""
     conda = (ROOTS / "glibc-2.28").resolve()
     if not conda.exists():
-        packages = ["python=3.11", "libstdcxx", f"sysroot_linux-{platform.machine().removeprefix('x86_')}=2.28"]
+        packages = [
+            "python=3.11",
+            "libstdcxx",
+            f"sysroot_linux-{platform.machine().removeprefix('x86_')}=2.28",
+        ]
         call(program("micromamba"), "create", "-qy", "-p", conda, "-c", "conda-forge", *packages)
     for name in ("bin", "usr/bin", "opt", "tmp", "dev", "proc", "etc", "run"):
         (folder / name).mkdir(parents=True)

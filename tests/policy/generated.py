@@ -60,7 +60,11 @@ def cases(count, **options):
     rng = random.Random(1)
     for _ in range(count):
         terms = {name: rng.choice(FIGURES) for name in NUMBER_TERMS}
-        terms |= {"host": rng.choice(["n1", "n10"]), "arg0": rng.choice(TEXTS), "rack": rng.choice(TEXTS + FIGURES)}
+        terms |= {
+            "host": rng.choice(["n1", "n10"]),
+            "arg0": rng.choice(TEXTS),
+            "rack": rng.choice(TEXTS + FIGURES),
+        }
         sessions = [{name: rng.choice(FIGURES) for name in SESSION_TERMS} for _ in range(rng.randrange(4))]
         yield write_policy(rng, rng.randint(1, 4), NUMBER_TERMS + TEXT_TERMS, **options), terms, sessions
 

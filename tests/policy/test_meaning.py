@@ -55,7 +55,9 @@ def test_the_evaluator_equals_perl(perl):
         if isinstance(expected, str):
             assert "Illegal" in expected or "Can't take" in expected, case
         fails = isinstance(expected, str) or math.isnan(expected)
-        if outcome(policy.evaluate, *case[1:]) != ("error" if fails else pytest.approx(expected, rel=1e-15, abs=0)):
+        if outcome(policy.evaluate, *case[1:]) != (
+            "error" if fails else pytest.approx(expected, rel=1e-15, abs=0)
+        ):
             assert not within_promise(policy, *case[1:]), case
             excused += 1
     assert excused < CASES / 20

@@ -70,7 +70,9 @@ def test_what_has_a_value_on_a_live_table():
 
 
 def test_named_terms_use_each_other_in_any_order_and_inside_sums():
-    settings = "term_a b * sum(young)\nterm_young session_i_time < 60\nterm_b (weight // 3) + 1\nterm_w weight"
+    settings = (
+        "term_a b * sum(young)\nterm_young session_i_time < 60\nterm_b (weight // 3) + 1\nterm_w weight"
+    )
     policy = policy_of("a + b + (w // 100)", settings)
     sessions = [{"session_i_time": seconds} for seconds in (5, 6, 70)]
     assert policy.evaluate({}, sessions) == walk(policy.tree, {}, sessions) == 112
@@ -129,7 +131,11 @@ def test_within_its_bounds_the_recommended_policy_is_the_released_one():
     rng, recommended, released = random.Random(1), compile_policy("recommended"), compile_policy(RELEASED)
     for _ in range(40):
         terms = {name: rng.uniform(0, 3) for name in ("pending", "pending_load", "user_cpu")}
-        terms |= {"cpu_percent": rng.uniform(0, 100), "load_1": rng.uniform(0, 40), "cpus": rng.choice([8, 64])}
+        terms |= {
+            "cpu_percent": rng.uniform(0, 100),
+            "load_1": rng.uniform(0, 40),
+            "cpus": rng.choice([8, 64]),
+        }
         terms |= {"ram_total": 2**26, "mem": rng.uniform(0, 0.8) * 2**36, "user_time": rng.uniform(1, 99)}
         terms |= {name: rng.randrange(2**20) for name in ("user_ram", "pending_ram")}
         terms |= {"user_host_pending": 0, "user_host_misses": 0, "other_host_misses": rng.randrange(2)}

@@ -75,7 +75,9 @@ class World:
             }
             program.begin([request[name] for name in program.inputs], 0)
             expected = [self.expected(policy, row, request) for row in range(len(self.hosts))]
-            assert [None if math.isnan(value) else value for value in program.values()] == expected, policy.text
+            assert [None if math.isnan(value) else value for value in program.values()] == expected, (
+                policy.text
+            )
             for _ in range(rng.randrange(1 + len(self.hosts))):
                 self.change_host(rng.randrange(len(self.hosts)))
             if rng.random() < 0.6:
@@ -130,7 +132,9 @@ def test_slots_stay_in_proportion_as_sessions_come_and_go():
 
 @settings(max_examples=500)
 @given(
-    st.sets(st.lists(st.sampled_from(["a", "b", "ab", "bb"]), min_size=1, max_size=3).map(".".join), max_size=6),
+    st.sets(
+        st.lists(st.sampled_from(["a", "b", "ab", "bb"]), min_size=1, max_size=3).map(".".join), max_size=6
+    ),
     st.text("ab.,,é\n", max_size=12),
 )
 def test_the_search_of_host_names_equals_the_pattern(names, listing):

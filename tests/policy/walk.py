@@ -103,10 +103,14 @@ _UNARY: dict[str, Callable[[Value], Value]] = {
     "abs": lambda value: abs(_number(value)),
     "!": lambda value: "" if perl.truth(value) else 1.0,
     "~": lambda value: ALL_BITS - _bits(value),
-    "int": lambda value: float(math.trunc(_number(value))) if math.isfinite(_number(value)) else _number(value),
+    "int": lambda value: (
+        float(math.trunc(_number(value))) if math.isfinite(_number(value)) else _number(value)
+    ),
     "sqrt": lambda value: math.sqrt(_number(value)) if _number(value) >= 0 else math.nan,
     "log": lambda value: math.log(_number(value)) if _number(value) > 0 else math.nan,
-    "exp": lambda value: math.exp(_number(value)) if _number(value) <= math.log(sys.float_info.max) else math.inf,
+    "exp": lambda value: (
+        math.exp(_number(value)) if _number(value) <= math.log(sys.float_info.max) else math.inf
+    ),
 }
 
 

@@ -1,4 +1,4 @@
-"""Reads a Proxmox VE cluster and carries out plans on it. docs/rebalance-proxmox.md is the manual.
+"""Reads a Proxmox VE cluster and carries out plans on it. docs/planners/rebalance-proxmox.md is the manual.
 
 site, access      the settings file, with `windows` and `proxlb`; the address, token and certificate
 api, survey       HTTP, and the calls that one look at the cluster takes

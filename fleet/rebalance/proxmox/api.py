@@ -30,7 +30,7 @@ NOT_IMPLEMENTED = 501
 _UNREACHABLE = (502, 503, 504, 595, 596, 599)
 _HINTS = {
     401: "check the token's name and secret, and that it has not expired",
-    403: "grant that right to the token and to its user; docs/rebalance-proxmox.md lists the rights",
+    403: "grant that right to the token and to its user; docs/planners/rebalance-proxmox.md lists the rights",
     NOT_IMPLEMENTED: "Ballast needs Proxmox VE 8 or 9",
 }
 

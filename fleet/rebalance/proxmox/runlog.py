@@ -1,4 +1,4 @@
-"""The log of `rebalance run`: one JSON object a line. docs/rebalance-proxmox.md lists the events."""
+"""The log of `rebalance run`: one JSON object a line. docs/planners/rebalance-proxmox.md lists the events."""
 
 from __future__ import annotations
 

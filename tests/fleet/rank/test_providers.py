@@ -18,7 +18,7 @@ def test_the_manual_shows_what_the_example_prints():
     done = providers(REQUEST)
     assert (done.returncode, done.stderr) == (0, "")
     assert "3061.62" in done.stdout
-    assert "\n".join(map(str.rstrip, done.stdout.split("\n"))) in (ROOT / "docs/rank.md").read_text()
+    assert "\n".join(map(str.rstrip, done.stdout.split("\n"))) in (ROOT / "docs/planners/rank.md").read_text()
 
 
 def test_detail_can_be_limited():

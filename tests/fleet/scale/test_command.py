@@ -31,7 +31,7 @@ def test_the_manual_shows_what_the_example_prints():
     done = scale("plan", "--nodegroups", GROUPS, "--cluster", CLUSTER)
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith("batch: +3 nodes\n")
-    assert done.stdout in (ROOT / "docs/scale.md").read_text()
+    assert done.stdout in (ROOT / "docs/planners/scale.md").read_text()
 
 
 def test_json_from_standard_input_with_warnings_apart():

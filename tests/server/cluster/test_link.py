@@ -44,7 +44,9 @@ def test_closing_a_link_to_a_stopped_nats_drops_the_socket_and_its_unsent_writes
                         await link.publish("a", bytes(500_000))
             await link.close()
             await asyncio.sleep(0)
-            assert not [each for each in psutil.Process().net_connections() if each.raddr[1:] == (server.port,)]
+            assert not [
+                each for each in psutil.Process().net_connections() if each.raddr[1:] == (server.port,)
+            ]
 
     uvloop.run(close())
 

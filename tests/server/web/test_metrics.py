@@ -104,7 +104,9 @@ def test_every_query_and_every_documented_metric_is_served(tmp_path):
 
 def test_every_cause_of_refusal_starts_at_zero():
     sources = "".join(
-        path.read_text() for folder in ("balancer", "common", "server") for path in (ROOT / folder).rglob("*.py")
+        path.read_text()
+        for folder in ("balancer", "common", "server")
+        for path in (ROOT / folder).rglob("*.py")
     )
     assert set(re.findall(r'ReportError\(\s*"([\w -]+)"', sources)) == set(REFUSAL_CAUSES)
 
