@@ -25,7 +25,7 @@ def bundled(folder: Path) -> list[Distribution]:
 
 def licence_of(library: Distribution) -> str:
     fields = library.metadata
-    stated = (fields.get_all("License-Expression") or fields.get_all("License") or [""])[0].strip()
+    stated: str = (fields.get_all("License-Expression") or fields.get_all("License") or [""])[0].strip()
     if stated and "\n" not in stated:  # some put the whole text there
         return stated
     classes = [text for text in fields.get_all("Classifier") or [] if text.startswith("License ::")]
