@@ -59,8 +59,8 @@ def test_a_manager_that_is_deaf_or_gone_holds_nothing_up(tmp_path, monkeypatch):
     ("usec", "pid", "period"),
     [
         ("30000000", None, 30),
-        ("500000", str(os.getpid()), 0.5),
-        ("500000", str(os.getpid() + 1), None),
+        ("500000", "{own}", 0.5),
+        ("500000", "{own}0", None),
         ("0", None, None),
         ("soon", None, None),
         (None, None, None),
@@ -70,7 +70,7 @@ def test_watchdog_period(usec, pid, period, monkeypatch):
     for name, value in (("WATCHDOG_USEC", usec), ("WATCHDOG_PID", pid)):
         monkeypatch.delenv(name, raising=False)
         if value is not None:
-            monkeypatch.setenv(name, value)
+            monkeypatch.setenv(name, value.format(own=os.getpid()))
     assert systemd.watchdog_period() == period
 
 

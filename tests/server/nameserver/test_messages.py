@@ -43,7 +43,7 @@ def serve(data, tcp=False):
 
 
 def wire(name="login.lb.example.org", kind="A", **options):
-    return dns.message.make_query(name, kind, **options).to_wire()
+    return dns.message.make_query(name, kind, id=4411, **options).to_wire()
 
 
 def ask(*args, tcp=False, **options):
