@@ -26,12 +26,12 @@ HOSTS, SESSIONS = 1000, 50
 
 
 def loaded_service(fleet):
-    """The server's own objects, journal included, without its sockets."""
+    """The server's own objects, unsaved changes included, without its sockets."""
     with tempfile.NamedTemporaryFile(buffering=0) as key:
         key.write(KEY)
         config = Config("bench", f"data_db unused\nkey_file {key.name}\npolicy_login {rig.SAMPLES['5.12']}")
         service = Service(read(config, {}).settings, Log(True), {})
-    service.balancer.observers.append(service.journal)
+    service.balancer.observers.append(service.unsaved)
     for report in [*fleet.history(), *map(fleet.report, range(fleet.hosts))]:
         service.balancer.take_report(report, time.monotonic())
     return service
@@ -99,7 +99,7 @@ def ingest():
         times[1].append((time.thread_time() - middle) / 20)
         times[0].append((middle - started) / 20)
         assert set(verdicts) == {wire.ACCEPTED}
-        service.journal.take()
+        service.unsaved.take()
     ours, base = map(median, times)
     yield Result("taking in a 50-session report", ours / base, at_most=5, detail=rig.micros(ours, base))
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -33,7 +32,7 @@ def flag_type(parse: Callable[[str], T]) -> Callable[[str], T]:
 
 def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
     for diagnostic in diagnostics:
-        print(diagnostic.render(), file=sys.stderr)
+        diagnostic.show()
 
 
 def add_config_flag(parser: argparse.ArgumentParser) -> None:

@@ -114,7 +114,6 @@ class _Version(msgspec.Struct):
     v: object
 
 
-WIRE_FIELDS = Report.__struct_fields__
 _decode = msgspec.msgpack.Decoder(Report).decode
 _decode_version = msgspec.msgpack.Decoder(_Version).decode
 _USUAL_VERSION = b"\xa1v\x01"  # how agents begin the map, which spares a pass to find the version

@@ -13,7 +13,6 @@ from ballast.common.keys import fingerprint, holder_of, key_warnings, read_key
 from ballast.common.reader import Reader
 from ballast.common.settings import KEY_FILE
 from ballast.common.settings import server as keys
-from ballast.server.net.peers import peer_address as peer_address
 from ballast.server.net.peers import peer_filter
 
 

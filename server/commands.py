@@ -1,4 +1,4 @@
-"""What an administrator can ask of the core. The same functions serve a running server and a stopped one."""
+"""What an administrator can ask of the balancer. The same functions serve a running server and a stopped one."""
 
 from __future__ import annotations
 

@@ -91,7 +91,9 @@ class ControlSocket:
         self._server = await asyncio.start_unix_server(self._converse, sock=listener, limit=MAX_COMMAND_BYTES)
 
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.LimitOverrunError, EOFError):
+        # Only the server's stop cancels this, and some Pythons would log that as a fault.
+        cut_short = OSError, asyncio.LimitOverrunError, EOFError, asyncio.CancelledError
+        with contextlib.closing(writer), contextlib.suppress(*cut_short):
             line = await asyncio.wait_for(reader.readuntil(), ANSWER_SECONDS)
             answer = memoryview(await _answer(line, self._handle))
             async with asyncio.timeout(ANSWER_SECONDS):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 
 from ballast.common import VERSION
-from ballast.common.config import DEFAULT_PATH, Config
+from ballast.common.cli import add_config_flag
+from ballast.common.config import Config
 from ballast.common.errors import run_command
 
 
@@ -16,7 +17,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="The database flags work whether or not the server is running. "
         "Exit status: 0 on success, 1 on failure or bad input, 2 on bad usage.",
     )
-    parser.add_argument("-c", "--config", metavar="FILE", help=f"the settings file (default: {DEFAULT_PATH})")
+    add_config_flag(parser)
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--foreground", action="store_true", help="do not go into the background")
     mode.add_argument(

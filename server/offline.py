@@ -31,21 +31,21 @@ STOP_SECONDS = 30  # a server that stops saves first
 
 def _load(config: Config, path: str) -> tuple[Balancer, UnsavedChanges]:
     balancer = Balancer(read_rules(config, with_aliases=False), random.Random())
-    journal = UnsavedChanges(balancer)
-    journal.restore(path, time.monotonic())
-    return balancer, journal
+    unsaved = UnsavedChanges(balancer)
+    unsaved.restore(path, time.monotonic())
+    return balancer, unsaved
 
 
 def run(config: Config, name: str, arguments: dict[str, Any]) -> Any:
     path, command = config.get(DATA_DB), COMMANDS[name]
     with _for_changes(path, _owner(config)) if command.changes else contextlib.nullcontext():
-        balancer, journal = _load(config, path)
+        balancer, unsaved = _load(config, path)
         answer = command.run(balancer, time.monotonic(), **arguments)
         answer = json.loads(encode_json_now(asyncio.run(answer) if inspect.iscoroutine(answer) else answer))
         if command.changes:
             try:
                 with contextlib.closing(files.open_to_write(path)) as database:
-                    schema.write(database, journal.take())
+                    schema.write(database, unsaved.take())
             except (sqlite3.Error, OSError) as error:
                 raise files.unwritable(path, str(error)) from None
     return answer

@@ -27,7 +27,7 @@ class Context(Protocol):
     log: Log
     tasks: Supervisor
     intake: ReportIntake
-    journal: UnsavedChanges
+    unsaved: UnsavedChanges
 
     def pick(self, request: Request, deliver: Callable[[Answer], None] | None = None) -> Answer: ...
 

@@ -20,7 +20,7 @@ from ballast.server.part import Part
 
 
 @dataclass(frozen=True)
-class Entry:
+class PartEntry:
     module: str
     class_name: str
     switch: Setting[Any] | None = None  # the part is on if this has a true value or default, or is None
@@ -44,13 +44,13 @@ class Entry:
 
 
 PARTS = {
-    "legacy": Entry("legacy.part", "LegacyAgents"),
-    "overview": Entry("overview", "Overview"),
-    "record": Entry("audit.part", "Record"),
-    "cluster": Entry("cluster.part", "Cluster", CLUSTER_URL, "cluster", ("nats",)),
-    "http": Entry("web.part", "WebPart", HTTP_PORT, "http", ("aiohttp", "prometheus_client")),
-    "dns": Entry("nameserver.part", "NameServer", DNS_PORT, "dns", ("dns",)),
-    "haproxy": Entry("haproxy.part", "Responder", HAPROXY_PORT),
+    "legacy": PartEntry("legacy.part", "LegacyAgents"),
+    "overview": PartEntry("overview.part", "Overview"),
+    "record": PartEntry("audit.part", "Record"),
+    "cluster": PartEntry("cluster.part", "Cluster", CLUSTER_URL, "cluster", ("nats",)),
+    "http": PartEntry("web.part", "WebPart", HTTP_PORT, "http", ("aiohttp", "prometheus_client")),
+    "dns": PartEntry("nameserver.part", "NameServer", DNS_PORT, "dns", ("dns",)),
+    "haproxy": PartEntry("haproxy.part", "Responder", HAPROXY_PORT),
 }
 READERS = {name: entry.read for name, entry in PARTS.items()}
 

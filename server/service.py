@@ -43,8 +43,8 @@ class Service:
         self.tasks = Supervisor(log)
         self.balancer = Balancer(settings.rules, random.Random(), _local_time)
         self.directory = Directory(self.balancer.accounts)
-        self.journal = UnsavedChanges(self.balancer)
-        self.saver = Saver(settings.database, self.journal, log)
+        self.unsaved = UnsavedChanges(self.balancer)
+        self.saver = Saver(settings.database, self.unsaved, log)
         self.intake = ReportIntake(self.balancer, settings.access, log)
         self.refused_reports = self.intake.refused
         self.reload_fault: str | None = None
@@ -53,7 +53,7 @@ class Service:
 
     def open(self) -> None:
         """Loads the database, which the caller has locked."""
-        self.journal.restore(self.saver.path, time.monotonic())
+        self.unsaved.restore(self.saver.path, time.monotonic())
         self.saver.open()
 
     def apply(self, settings: Settings) -> None:

@@ -21,7 +21,7 @@ from ballast.common.settings.catalogue import roles
 from ballast.common.settings.server import DATA_DB
 from ballast.server.audit.limits import is_nearly_full
 from ballast.server.call import ask_server
-from ballast.server.problems import digest
+from ballast.server.overview.problems import digest
 
 Json = dict[str, Any]
 Problems = Iterator[Problem]

@@ -12,8 +12,8 @@ from ballast.balancer.pending import Pick
 from ballast.common.report import MAX_UID
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES
-from ballast.server.cluster.register_topics import LastHosts
-from ballast.server.cluster.topic import Context
+from ballast.server.cluster.register_topics import SharedLastHosts
+from ballast.server.cluster.topic import TopicContext
 
 PING, PONG, PICKS = "ping", "pong", "picks"
 PING_SECONDS = 2.0
@@ -32,7 +32,7 @@ class Peer:
 
 
 class Live:
-    def __init__(self, context: Context, last_hosts: LastHosts, name: str) -> None:
+    def __init__(self, context: TopicContext, last_hosts: SharedLastHosts, name: str) -> None:
         self._context, self._clock, self._last_hosts, self._name = context, context.clock, last_hosts, name
         self._peers: dict[bytes, Peer] = {}  # by origin; only an answer to our own ping makes one
         self._picks: deque[tuple[str, Pick]] = deque(maxlen=MAX_QUEUED_PICKS)

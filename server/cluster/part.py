@@ -56,12 +56,12 @@ class Cluster(Part[Options]):
         self._replica = Replica(
             context.balancer,
             StampClock(os.urandom(ORIGIN_BYTES), time.monotonic, time.time),
-            lambda key, value: context.journal.put_extra(PART, key, value),
+            lambda key, value: context.unsaved.put_extra(PART, key, value),
             self._name,
             self.options.max_sessions,
         )
         try:
-            self._replica.attach(context.journal.extras.pop(PART, {}))
+            self._replica.attach(context.unsaved.extras.pop(PART, {}))
         except BallastError as error:
             raise BallastError(error.message, error.hint, Place(context.settings.database)) from None
         context.balancer.cut_off = self._why_cut_off

@@ -1,4 +1,4 @@
-"""Drains, last hosts and forgotten hosts: between the core, their registers and the streams."""
+"""Drains, last hosts and forgotten hosts: between the balancer, their registers and the streams."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ballast.common.names import is_alias
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import ORIGIN_BYTES, SECOND
 from ballast.server.cluster.registers import STAMP_BYTES, Registers, payload_of, stamp_of
-from ballast.server.cluster.topic import Context, TimeApart, Topic
+from ballast.server.cluster.topic import TimeApart, Topic, TopicContext
 
 MAX_PAYLOAD = 4096
 # Picks tell the others of a last host at once. Its copy in the stream, which costs far more, is written at this rate.
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 class Latest(Topic, Generic[T]):
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: TopicContext) -> None:
         super().__init__(context)
         self.registers = Registers(self._changed)
 
@@ -76,7 +76,7 @@ class Latest(Topic, Generic[T]):
 class Drains(Latest[Drain]):
     kind, stream = "drain", "hosts"
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: TopicContext) -> None:
         super().__init__(context)
         self._ends: dict[str, float] = {}
 
@@ -156,12 +156,12 @@ class Forgotten(Latest[None]):
         return record is not None and self.context.clock.stamp(arrived) <= stamp_of(record)
 
 
-class LastHosts(Latest[LastHost]):
+class SharedLastHosts(Latest[LastHost]):
     """By "alias.uid". A pick only notes its last host; `stamp_changes` does the rest a moment later."""
 
-    kind, stream = "landing", "users"
+    kind, stream = "landing", "users"  # the kind is stored and sent, so it keeps its first name
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: TopicContext) -> None:
         super().__init__(context)
         self._unstamped: dict[tuple[str, int], LastHost | None] = {}
         self.unannounced: OrderedDict[str, None] = OrderedDict()

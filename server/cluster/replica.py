@@ -1,4 +1,4 @@
-"""One server's side of the shared state, with no I/O: changes to the core go out as messages, and messages come in."""
+"""One server's side of the shared state, with no I/O: changes to the balancer go out as messages, and messages come in."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from ballast.common.report import Report
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND, StampClock
 from ballast.server.cluster.live import Live
-from ballast.server.cluster.register_topics import Drains, Forgotten, LastHosts
+from ballast.server.cluster.register_topics import Drains, Forgotten, SharedLastHosts
 from ballast.server.cluster.reports import Reports
-from ballast.server.cluster.topic import Context, TimeApart, Topic
+from ballast.server.cluster.topic import TimeApart, Topic, TopicContext
 from ballast.server.cluster.users import Sessions, Users
 
 STREAMS = ("hosts", "users", "sessions")
@@ -33,10 +33,14 @@ class Replica(Observer):
         name: str,
         max_sessions: int,
     ) -> None:
-        context = self._context = Context(balancer, clock, self._save)
+        context = self._context = TopicContext(balancer, clock, self._save)
         self._write, self._meta_due = save, 0.0
         self.clock = clock
-        self.drains, self.forgotten, self.last_hosts = Drains(context), Forgotten(context), LastHosts(context)
+        self.drains, self.forgotten, self.last_hosts = (
+            Drains(context),
+            Forgotten(context),
+            SharedLastHosts(context),
+        )
         self.reports, self.users = Reports(context, self.forgotten), Users(context)
         self.sessions = Sessions(context, self.users, max_sessions)
         self.live = Live(context, self.last_hosts, name)
@@ -46,7 +50,7 @@ class Replica(Observer):
         self._by_stream = {name: [topic for topic in topics if topic.stream == name] for name in STREAMS}
 
     def attach(self, stored: Mapping[str, bytes]) -> None:
-        """Takes back what `save` stored, and begins to follow the core, which has been restored."""
+        """Takes back what `save` stored, and begins to follow the balancer, which has been restored."""
         balancer, clock = self._context.balancer, self.clock
         arrivals = [host.arrived for host in balancer.hosts.by_name.values()]
         try:

@@ -8,7 +8,7 @@ from ballast.balancer.model import Host
 from ballast.common.report import MAX_REPORT_BYTES, Report, ReportError, decode_report, encode_report
 from ballast.server.cluster import validate
 from ballast.server.cluster.register_topics import Forgotten
-from ballast.server.cluster.topic import Context, TimeApart, Topic
+from ballast.server.cluster.topic import TimeApart, Topic, TopicContext
 
 MAX_QUEUED_BYTES = (
     64 << 20
@@ -33,7 +33,7 @@ class Reports(Topic):
 
     kind, stream = "report", "hosts"
 
-    def __init__(self, context: Context, forgotten: Forgotten) -> None:
+    def __init__(self, context: TopicContext, forgotten: Forgotten) -> None:
         super().__init__(context)
         self._forgotten = forgotten
         self._bodies: dict[str, bytes] = {}

@@ -11,11 +11,13 @@ from ballast.server.cluster.clock import StampClock
 
 
 @dataclass
-class Context:
+class TopicContext:
     balancer: Balancer
     clock: StampClock
-    save: Callable[[str, bytes | None], None]  # in the same transaction as the core's changes
-    applying: bool = False  # the core is being changed on another server's word, which is no news to share
+    save: Callable[[str, bytes | None], None]  # in the same transaction as the balancer's changes
+    applying: bool = (
+        False  # the balancer is being changed on another server's word, which is no news to share
+    )
 
     def __enter__(self) -> None:
         self.applying = True
@@ -42,7 +44,7 @@ class Topic:
     kind: str  # in subjects, and in the database
     stream: str
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: TopicContext) -> None:
         self.context = context
         self.unsent: OrderedDict[str, None] = OrderedDict()
         self._confirmed: set[str] | None = None  # only while the stream is being read

@@ -1,4 +1,4 @@
-"""User history: between the core, the ledger and two streams."""
+"""User history: between the balancer, the ledger and two streams."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ballast.common.report import MAX_NUMBER, SESSION_FIGURES
 from ballast.server.cluster import validate
 from ballast.server.cluster.clock import SECOND
 from ballast.server.cluster.ledger import BASE, ENTRY, Base, Entry, Ledger
-from ballast.server.cluster.topic import Context, TimeApart, Topic
+from ballast.server.cluster.topic import TimeApart, Topic, TopicContext
 
 MEMORY = 7 * 86400 * SECOND  # how long an ended session is told apart from others
 BATCH = 32  # entries in a message; merging that many takes about half a millisecond
@@ -35,7 +35,7 @@ class Users(Topic):
 
     kind, stream = "user", "users"
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: TopicContext) -> None:
         super().__init__(context)
         self.ledger = Ledger()
         # uid -> the reach of a base that we made, and which we therefore know to lack the sessions then open
@@ -105,7 +105,7 @@ class Users(Topic):
         return self.context.balancer.history.user_rows[uid] != UNTRACKED
 
     def settle(self) -> None:
-        """Brings the database, the queue and the core into step with the ledger."""
+        """Brings the database, the queue and the balancer into step with the ledger."""
         ledger, context = self.ledger, self.context
         for uid in ledger.changed_bases:
             context.save(f"{self.kind}/{uid}", ledger.bases[uid])
@@ -127,7 +127,7 @@ class Sessions(Topic):
 
     kind, stream = "session", "sessions"
 
-    def __init__(self, context: Context, users: Users, limit: int) -> None:
+    def __init__(self, context: TopicContext, users: Users, limit: int) -> None:
         super().__init__(context)
         self.limit = limit
         self._users, self._ledger = users, users.ledger
@@ -142,7 +142,7 @@ class Sessions(Topic):
         """Called in the middle of a report, while the host still has the arrival time of the one before."""
         ledger, clock = self._ledger, self.context.clock
         figures = [min(int(figure), _LARGEST_FIGURE) for figure in session.figures]
-        figures[_TIME] = max(figures[_TIME], 1)  # as the core counts it
+        figures[_TIME] = max(figures[_TIME], 1)  # as the balancer counts it
         digest = session_digest(session)
         key, known = f"{digest:x}", ledger.entry(digest)
         if known is not None:

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ballast.common.report import Report, ReportError
-from ballast.server.legacy.intake import Intake
+from ballast.server.legacy.intake import LegacyIntake
 
 SHORT_LINE = 16_384  # read in under a millisecond, so a thread would gain nothing
 MAX_WAITING_BYTES = 128 << 20  # cron starts every agent in the same second; this holds some 350 busy hosts
@@ -20,7 +20,7 @@ class Backlog:
 
     def __init__(
         self,
-        intake: Intake,
+        intake: LegacyIntake,
         take: Callable[[Report, str], object],
         refuse: Callable[[ReportError, str], object],
     ) -> None:

@@ -16,11 +16,7 @@ _SALTED = b"Salted__".hex().encode()
 _SAME_KEY = "give that agent the server's key file"
 
 
-def open_line(line: bytes, keys: list[bytes]) -> bytes:
-    return open_with_key(line, keys)[0]
-
-
-def open_with_key(line: bytes, keys: list[bytes]) -> tuple[bytes, bytes | None]:
+def open_line(line: bytes, keys: list[bytes]) -> tuple[bytes, bytes | None]:
     """The Storable bytes in a line that starts with "#", and the key that opened it."""
     text, key = line[1:], None
     if text[: len(_SALTED)].lower() == _SALTED:
@@ -51,7 +47,7 @@ def _decrypt(text: bytes, keys: list[bytes]) -> tuple[bytes, bytes]:
         for spelling in dict.fromkeys([secret, secret + b"\r", secret.strip()]):
             key = _md5(spelling + salt)
             vector = _md5(key + spelling + salt)
-            # One block tells whether the key is right, so a stranger's long line costs little.
+            # One block tells whether the key is right, so a long line under another key costs little.
             if _decrypt_blocks(blocks[:BLOCK], key, vector).startswith(MARK):
                 return _unpadded(_decrypt_blocks(blocks, key, vector)), secret
     raise ReportError(

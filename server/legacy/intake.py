@@ -13,7 +13,7 @@ from ballast.common.keys import key_label
 from ballast.common.names import is_term
 from ballast.common.report import MAX_SESSIONS, MAX_TEXT, Report, ReportError, check_report
 from ballast.policy import perl
-from ballast.server.legacy.envelope import open_with_key
+from ballast.server.legacy.envelope import open_line
 from ballast.server.legacy.keys import term_value
 from ballast.server.legacy.sessions import PID_BITS, Process, Tally, Tree, parse_process, session_row, tally
 from ballast.server.legacy.storable import malformed, thaw
@@ -30,15 +30,17 @@ MAX_UPTIME = 1 << 40
 MILLISECONDS = ("d_io_time", "d_io_read_time", "d_io_write_time")
 
 
-class Intake(Observer):
+class LegacyIntake(Observer):
     """Remembers each old host's processes, since a 2.5 agent's figures leave out those that have ended."""
 
-    def __init__(self, balancer: Balancer, journal: UnsavedChanges) -> None:
+    def __init__(self, balancer: Balancer, unsaved: UnsavedChanges) -> None:
         self._balancer = balancer
-        self._journal = journal
-        self._states = journal.extras.pop(PART, {})  # host -> packed tallies
+        self._unsaved = unsaved
+        self._states = unsaved.extras.pop(PART, {})  # host -> packed tallies
         self._bytes = sum(map(len, self._states.values()))
-        self._offered: tuple[Report, bytes | None] | None = None  # kept only if the core takes that report
+        self._offered: tuple[Report, bytes | None] | None = (
+            None  # kept only if the balancer takes that report
+        )
         for name in list(self._states):
             host = balancer.hosts.by_name.get(name)
             if host is None or host.boot:
@@ -46,11 +48,11 @@ class Intake(Observer):
         balancer.observers.append(self)
 
     def to_report(self, line: bytes, keys: list[bytes]) -> Report:
-        """A checked report. Its `boot` is empty, which tells the core that it is an old agent's.
+        """A checked report. Its `boot` is empty, which tells the balancer that it is an old agent's.
 
-        It only reads the core, so it may run on another thread, if the core takes each report before the next.
+        It only reads the balancer, so it may run on another thread, if the balancer takes each report before the next.
         """
-        payload, key = open_with_key(line, keys)
+        payload, key = open_line(line, keys)
         report, processes = _translate(thaw(payload))
         report.key = key_label(key)
         check_report(report)
@@ -96,7 +98,7 @@ class Intake(Observer):
         else:
             self._states.pop(name, None)
         if self._states.get(name, b"") != old:
-            self._journal.put_extra(PART, name, self._states.get(name))
+            self._unsaved.put_extra(PART, name, self._states.get(name))
 
     def reported(self, host: Host, report: Report) -> None:
         if self._offered is not None and self._offered[0] is report:

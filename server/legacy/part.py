@@ -9,7 +9,7 @@ from ballast.common.errors import BallastError
 from ballast.common.reader import Reader
 from ballast.common.settings.server import DATA_CIPHER
 from ballast.server.legacy.backlog import Backlog
-from ballast.server.legacy.intake import Intake
+from ballast.server.legacy.intake import LegacyIntake
 from ballast.server.part import Context, Part
 
 with contextlib.suppress(ImportError):  # now, because run_user may be unable to read the installation
@@ -36,5 +36,7 @@ class LegacyAgents(Part[str]):
     def _offer(self, line: bytes, peer: str) -> None:
         context, intake = self._context, self._context.intake
         if self._backlog is None:
-            self._backlog = Backlog(Intake(context.balancer, context.journal), intake.take, intake.refuse)
+            self._backlog = Backlog(
+                LegacyIntake(context.balancer, context.unsaved), intake.take, intake.refuse
+            )
         self._backlog.offer(line, list(intake.access.keys.values()), peer)

@@ -1,4 +1,4 @@
-"""The core, seen and edited as Ballast 2.5's keys and values."""
+"""The balancer, seen and edited as Ballast 2.5's keys and values."""
 
 from __future__ import annotations
 
@@ -30,11 +30,11 @@ class View:
     def __init__(self, balancer: Balancer, now: float) -> None:
         self._balancer = balancer
         self._now = now
-        self._journal = next(each for each in balancer.observers if isinstance(each, UnsavedChanges))
-        self._spare = self._journal.extras.setdefault(SPARE, {})
+        self._unsaved = next(each for each in balancer.observers if isinstance(each, UnsavedChanges))
+        self._spare = self._unsaved.extras.setdefault(SPARE, {})
 
     def entries(self) -> Iterator[Entry]:
-        """Every key. The core may change between any two of them."""
+        """Every key. The balancer may change between any two of them."""
         balancer, history = self._balancer, self._balancer.history
         for host in list(balancer.hosts.by_name.values()):
             if balancer.hosts.by_name.get(host.name) is host:
@@ -86,7 +86,7 @@ class View:
                 hint = "remove some with: ballastd --purge REGEX"
                 raise BallastError(f"there are already {MAX_SPARE_KEYS} keys that nothing reads", hint)
             self._spare[text] = value.encode()
-            self._journal.put_extra(SPARE, text, self._spare[text])
+            self._unsaved.put_extra(SPARE, text, self._spare[text])
         return key.kind in ("user", "last", "term")
 
     def put_user(self, uid: int, figures: Sequence[float]) -> None:
@@ -127,7 +127,7 @@ class View:
             return not balancer.history.users
         elif key.kind == "other":
             self._spare.pop(text, None)
-            self._journal.put_extra(SPARE, text, None)
+            self._unsaved.put_extra(SPARE, text, None)
         elif (host := balancer.hosts.by_name.get(key.owner)) is not None:
             if key.term == "host":
                 balancer.forget_host(host.name)

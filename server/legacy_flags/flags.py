@@ -34,7 +34,7 @@ def _entries(config: Config, pattern: str) -> list[list[str]]:
 
 def _say_no_match(outcome: str, hint: str) -> None:
     """On standard error and with status 0, since 2.5's scripts expect neither output nor a failure."""
-    print(Diagnostic("note", f"no key matches, so {outcome}", hint).render(), file=sys.stderr)
+    Diagnostic("note", f"no key matches, so {outcome}", hint).show()
 
 
 def dump(config: Config, pattern: str) -> None:
@@ -96,7 +96,7 @@ def add(config: Config, arguments: list[str]) -> None:
 def _warn(keys: list[str], what: str, hint: str) -> None:
     if keys:
         named = keys[0] + (f" and {len(keys) - 1} more" if len(keys) > 1 else "")
-        print(Diagnostic("warning", f"{named}: {what}", hint).render(), file=sys.stderr)
+        Diagnostic("warning", f"{named}: {what}", hint).show()
 
 
 def purge(config: Config, pattern: str | None) -> None:

@@ -16,7 +16,7 @@ from ballast.server.store import files, schema
 Fingerprint = tuple[int, int, int]
 
 
-class Writer:
+class WriteConnection:
     def __init__(self, path: str) -> None:
         self._path = path
         self._database: sqlite3.Connection | None = None

@@ -1,4 +1,4 @@
-"""Writes the journal to the database, behind the picks, and keeps trying when the disk fails."""
+"""Writes unsaved changes to the database, behind the picks, and keeps trying when the disk fails."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ballast.server.log import ERROR, NOTICE, WARNING, Log
 from ballast.server.pacing import Worker
 from ballast.server.store import files, schema
 from ballast.server.store.changes import UnsavedChanges
-from ballast.server.store.connection import Writer
+from ballast.server.store.connection import WriteConnection
 
 SAVE_SECONDS = 0.25  # leaves the write itself most of the second that a crash may cost
 RETRY_SECONDS = 1.0
@@ -25,12 +25,12 @@ _STUCK = "a write has not finished"
 
 
 class Saver:
-    def __init__(self, path: str, journal: UnsavedChanges, log: Log) -> None:
+    def __init__(self, path: str, unsaved: UnsavedChanges, log: Log) -> None:
         self.path = path
         self.fault: str | None = None  # why changes are not being saved, if they are not
-        self._journal = journal
+        self._unsaved = unsaved
         self._log = log
-        self._writer = Writer(path)
+        self._writer = WriteConnection(path)
         self._thread = Worker("store")
         self._turn = asyncio.Lock()
 
@@ -71,12 +71,12 @@ class Saver:
 
     async def _save(self) -> bool:
         async with self._turn:
-            changes = self._journal.take()
+            changes = self._unsaved.take()
             alarm = asyncio.get_running_loop().call_later(STUCK_SECONDS, self._note, _STUCK)
             try:
                 notice = await self._thread.run(partial(self._write, changes))
             except Exception as error:  # of any kind, or saving would end for good and in silence
-                self._journal.put_back(changes)
+                self._unsaved.put_back(changes)
                 self._note(str(error) or repr(error))
                 return False
             finally:

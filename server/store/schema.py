@@ -8,7 +8,7 @@ from collections.abc import Mapping
 APPLICATION_ID = 0x42414C4C  # "BALL"
 SCHEMA_VERSION = 1
 
-# Times are seconds since the epoch. A user's figures are totals over the ended sessions.
+# Times are seconds since the epoch. A user's figures are totals over the ended sessions. `landings` holds last hosts.
 SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE users (

@@ -8,7 +8,7 @@ import subprocess
 import time
 
 from ballast.common import wire
-from ballast.common.report import WIRE_FIELDS, Report, encode_report
+from ballast.common.report import Report, encode_report
 from tests.support import BIN, free_port, run, wait_for
 
 KEY = b"a key for tests, long enough to pass"
@@ -16,7 +16,7 @@ KEY = b"a key for tests, long enough to pass"
 
 def make_report(host, pools=("login",), sessions=(), **terms):
     """A report with these terms. Fields of Report, such as `out` or `addresses`, may be given too."""
-    fields = {name: terms.pop(name) for name in WIRE_FIELDS if name in terms}
+    fields = {name: terms.pop(name) for name in Report.__struct_fields__ if name in terms}
     fields = {"time": time.time(), "boot": f"boot-{host}", "uptime": time.monotonic(), **fields}
     fields.setdefault("numbers", {name: value for name, value in terms.items() if not isinstance(value, str)})
     fields.setdefault("texts", {name: value for name, value in terms.items() if isinstance(value, str)})
@@ -117,7 +117,8 @@ class Site:
 
     def __exit__(self, *_):
         self.stop()
-        assert "internal fault" not in self.log(), self.log()
+        if faults := [line for line in self.log().split("\n") if "internal fault" in line]:
+            raise AssertionError("\n".join(faults[:10]))
 
     def log(self):
         return self.log_file.read_text() if self.log_file.exists() else ""

@@ -51,7 +51,7 @@ def test_a_session_that_ends_around_a_crash_counts_once(tmp_path):
 AT_EVERY_STEP = """
 import itertools, os, pathlib, shutil, sys
 from ballast.server.store import files, schema
-from ballast.server.store.connection import Writer
+from ballast.server.store.connection import WriteConnection
 
 switch, seed = pathlib.Path(os.environ["DISK_FAULT"]), sys.argv[2:]
 for step in itertools.count(1):
@@ -60,7 +60,7 @@ for step in itertools.count(1):
         shutil.copy(backup, path)
     switch.write_text(f"kill {step}")
     if not os.fork():
-        writer = Writer(path)
+        writer = WriteConnection(path)
         writer.write({"drains": {("a",): ("", 0, None)}, "extras": {("a", "a"): (bytes(9000),)}})
         print("acknowledged", end=" ", flush=True)
         writer.close()
@@ -71,7 +71,7 @@ for step in itertools.count(1):
     query = "SELECT count(*) FROM (SELECT host FROM drains UNION ALL SELECT part FROM extras) WHERE host = 'a'"
     print(database.execute(query).fetchone()[0] if database else 0, os.waitstatus_to_exitcode(status), flush=True)
     database and database.close()
-    writer = Writer(path)
+    writer = WriteConnection(path)
     writer.write({"drains": {("b",): ("", 0, None)}})
     writer.close()
     if status != 9:

@@ -29,7 +29,7 @@ from ballast.common.text import decode_text
 from ballast.policy import EvaluationError, compile_policy
 from ballast.policy.catalogue import TERMS
 from ballast.server.legacy.envelope import MARK
-from ballast.server.legacy.intake import Intake
+from ballast.server.legacy.intake import LegacyIntake
 from ballast.server.net.peers import peer_filter
 from ballast.server.pacing import encode_json_now
 from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
@@ -225,23 +225,23 @@ class Reports(Target):
 
     def new_core(self, path):
         balancer = Balancer(self.rules, random.Random(1))
-        journal = UnsavedChanges(balancer)
-        journal.restore(path, 1.0)
-        return balancer, journal
+        unsaved = UnsavedChanges(balancer)
+        unsaved.restore(path, 1.0)
+        return balancer, unsaved
 
-    def take(self, data, balancer, journal):
+    def take(self, data, balancer, unsaved):
         balancer.take_report(full_report(step=1), 1.0)
         balancer.take_report(decode_report(data), 1.0)
 
     def check(self, data):
-        balancer, journal = self.new_core(self.path + ".absent")
+        balancer, unsaved = self.new_core(self.path + ".absent")
         balancer.take_report(full_report("sound"), 1.0)
-        self.take(data, balancer, journal)
+        self.take(data, balancer, unsaved)
         try:
             self.inspect(balancer)
             for table in schema.TABLES:
                 self.database.execute(f"DELETE FROM {table}")
-            schema.write(self.database, journal.take())
+            schema.write(self.database, unsaved.take())
             restored = self.new_core(self.path)[0]
             self.inspect(restored)
         except BallastError as error:
@@ -296,8 +296,8 @@ class Storables(Reports):
             fields[key] = mutate(rng, value, NUMBERS, ())
         return old.frozen(fields)
 
-    def take(self, data, balancer, journal):
-        intake = Intake(balancer, journal)
+    def take(self, data, balancer, unsaved):
+        intake = LegacyIntake(balancer, unsaved)
         balancer.take_report(intake.to_report(old.plain_line(self.FIELDS), []), 1.0)
         line = data if data.startswith(b"#") else b"#" + base64.b64encode(MARK + data)
         balancer.take_report(intake.to_report(line, [b"key"] if line.startswith(b"#53") else []), 1.0)

@@ -1,4 +1,4 @@
-"""Real cores, journals, databases and replicas, around a model of NATS and clocks that the test moves."""
+"""Real balancers, databases and replicas, around a model of NATS and clocks that the test moves."""
 
 import contextlib
 import random
@@ -13,8 +13,7 @@ from ballast.common.report import ReportError, decode_report, encode_report
 from ballast.server import commands
 from ballast.server.cluster.clock import StampClock
 from ballast.server.cluster.replica import STREAMS, Replica
-from ballast.server.store import changes as journal
-from ballast.server.store import files, schema
+from ballast.server.store import changes, files, schema
 from tests.e2e.site import make_report, session
 
 RULES = "policy_login load + pending\nsticky_pin 600\npolicy_pin load\ndata_alias_pin login\n"
@@ -75,29 +74,29 @@ class Server:
         return self.world.time + self.skew
 
     def _own_clock(self):
-        return mock.patch.object(journal, "epoch_offset", lambda: self._booted + self.skew)
+        return mock.patch.object(changes, "epoch_offset", lambda: self._booted + self.skew)
 
     def start(self, clustered=True):
         """From the database alone: without `save` first, this is kill -9."""
         self._booted = self.world.time - self.world.rng.uniform(10, 1000)
         self.core = Balancer(read_rules(Config("rc", self.rules)), random.Random(0))
         with self._own_clock():
-            self.journal = journal.UnsavedChanges(self.core)
-        self.journal.restore(self.path, self.now())
+            self.unsaved = changes.UnsavedChanges(self.core)
+        self.unsaved.restore(self.path, self.now())
         self.replica = None
         self.disconnect()
         if clustered:
             clock = StampClock(self.world.rng.randbytes(8), self.now, self.wall)
             self.replica = Replica(self.core, clock, self._put_extra, self.name, self.limit)
-            self.replica.attach(self.journal.extras.pop("cluster", {}))
+            self.replica.attach(self.unsaved.extras.pop("cluster", {}))
 
     def _put_extra(self, key, value):
-        self.journal.put_extra("cluster", key, value)
+        self.unsaved.put_extra("cluster", key, value)
 
     def save(self):
         with self._own_clock(), contextlib.closing(files.open_to_write(self.path)) as database:
             database.execute("PRAGMA synchronous = OFF")
-            schema.write(database, self.journal.take())
+            schema.write(database, self.unsaved.take())
 
     def restart(self, clustered=True):
         self.save()

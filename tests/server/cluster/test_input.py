@@ -77,7 +77,7 @@ def test_bad_values_are_refused_and_change_nothing(tmp_path, kind, key, body, ca
     with pytest.raises(Refused) as refusal:
         server.replica.receive(kind, key, body)
     assert refusal.value.cause == cause
-    assert not any(server.journal.take().values())
+    assert not any(server.unsaved.take().values())
 
 
 def test_damaged_messages_raise_nothing_but_a_refusal(tmp_path):

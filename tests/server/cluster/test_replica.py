@@ -417,6 +417,6 @@ def test_a_restart_with_nothing_new_writes_nothing(world, trio):
 )
 def test_records_that_cannot_be_read_stop_the_start(world, key, value, words):
     server = world.server()
-    server.journal.put_extra("cluster", key, value)
+    server.unsaved.put_extra("cluster", key, value)
     with pytest.raises(BallastError, match=words):
         server.restart()

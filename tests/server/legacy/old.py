@@ -6,7 +6,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from ballast.server.legacy.intake import Intake
+from ballast.server.legacy.intake import LegacyIntake
 from ballast.server.store.changes import UnsavedChanges
 from tests.balancer.pool import Pool
 from tests.support import program, run
@@ -74,9 +74,9 @@ def pairs(text):
 class OldPool(Pool):
     def __init__(self, *args, database="/nonexistent/database"):
         super().__init__(*args)
-        self.journal = UnsavedChanges(self.balancer)
-        self.journal.restore(database, self.now)
-        self.intake = Intake(self.balancer, self.journal)
+        self.unsaved = UnsavedChanges(self.balancer)
+        self.unsaved.restore(database, self.now)
+        self.intake = LegacyIntake(self.balancer, self.unsaved)
 
     def take(self, line, keys=()):
         report = self.intake.to_report(line, list(keys))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ballast.common.report import ReportError, check_report
-from ballast.server.legacy.envelope import open_line
+from ballast.server.legacy import envelope
 from ballast.server.legacy.storable import thaw
 from tests.server.legacy.old import LISTENER, OldPool, fields, frozen, perl_line, plain_line, process
 from tests.support import program, reference
@@ -17,6 +17,10 @@ SECRET = b"any text will do"
 SAMPLE = frozen(
     fields(processes=[LISTENER, process(20, 10, 1001, "sshd"), process(21, 20, 1001, "sh")], d_cpu=5)
 )
+
+
+def open_line(line, keys):
+    return envelope.open_line(line, keys)[0]
 
 
 def by_perl(code):

@@ -141,7 +141,7 @@ def busy_then_idle(tmp_path, meddle=lambda pool: None):
     pool.old_report(processes=[HEAD, process(21, 20, 1001, "make", 500)])
     meddle(pool)
     with contextlib.closing(files.open_to_write(path)) as database:
-        schema.write(database, pool.journal.take())
+        schema.write(database, pool.unsaved.take())
     return sessions(OldPool(database=path).old_report(uptime=1060, processes=[HEAD]))[0]["cpu"]
 
 
@@ -151,14 +151,14 @@ def test_totals_outlast_a_restart(tmp_path):
 
 def test_version_1_of_the_stored_totals_still_reads(tmp_path):
     state = msgpack.packb([1, [[20, [900, 1001, [70, 0, 0, 0, 0], [[20, 900, 1, 0, 0, 0, 0]]]]]])
-    assert busy_then_idle(tmp_path, lambda pool: pool.journal.put_extra("legacy", "n1", state)) == 71
+    assert busy_then_idle(tmp_path, lambda pool: pool.unsaved.put_extra("legacy", "n1", state)) == 71
 
 
 @pytest.mark.parametrize(
     "state", [b"\xc1", msgpack.packb([2, {"new": "shape"}]), msgpack.packb([1, [[20, [1]]]])]
 )
 def test_stored_totals_that_cannot_be_read_start_afresh(tmp_path, state):
-    assert busy_then_idle(tmp_path, lambda pool: pool.journal.put_extra("legacy", "n1", state)) == 1
+    assert busy_then_idle(tmp_path, lambda pool: pool.unsaved.put_extra("legacy", "n1", state)) == 1
 
 
 def test_stored_totals_are_bounded(tmp_path, monkeypatch):
@@ -175,7 +175,7 @@ def test_a_host_that_is_refused_forgotten_or_upgraded_leaves_nothing_stored():
     pool.balancer.forget_host("n1")
     pool.now += 60
     pool.report("n2", sessions=[session(5, 1001)])
-    assert pool.journal.take()["extras"] == {("legacy", "n1"): None, ("legacy", "n2"): None}
+    assert pool.unsaved.take()["extras"] == {("legacy", "n1"): None, ("legacy", "n2"): None}
     assert pool.balancer.history.users == 0  # the upgrade ended no session
 
 

@@ -20,10 +20,11 @@ from ballast.common.reader import Reader
 from ballast.common.settings import KEY_FILE
 from ballast.server import people
 from ballast.server.commands import Command
-from ballast.server.explain import explain
+from ballast.server.overview.explain import explain
+from ballast.server.overview.problems import digest, key_problems, server_problems
 from ballast.server.pacing import Pacer, gather_slowly, run_steps
 from ballast.server.part import Context, Part
-from ballast.server.problems import digest, key_problems, server_problems
+from ballast.server.store.changes import epoch_offset
 
 
 class Overview(Part[bool]):
@@ -61,7 +62,7 @@ class Overview(Part[bool]):
 
     async def _problems(self, balancer: Balancer, now: float) -> list[Problem]:
         """The worst first."""
-        survey = Survey(balancer, now, time.time() - time.monotonic())
+        survey = Survey(balancer, now, epoch_offset())
         await gather_slowly(map(survey.add, status.hosts_in_order(balancer)))
         context = self._context
         keys = await gather_slowly(

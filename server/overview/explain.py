@@ -45,7 +45,7 @@ async def explain(
         request.alias, request.last = split_last(alias, balancer.rules.last_suffix)
     explanation = await run_steps(explain_steps(balancer, request, time.monotonic(), policy, detail))
     if request.name and request.uid == stand_in_uid(request.name):
-        message = f'no user "{request.name}" is known, so this is a pick for a stranger'
+        message = f'no user "{request.name}" is known, so this is a pick for a user with no history'
         explanation["warnings"].append(
             Diagnostic("warning", message, "check the name, or give the uid").as_json()
         )
