@@ -148,7 +148,7 @@ def _agent_credentials(config: Config) -> Findings:
     from ballast.common.keys import key_warnings, read_key
     from ballast.common.privileges import configured_identity
 
-    reader, path = Reader(config), config.get(settings.KEY_FILE)
+    reader, path = Reader(config), config.find(agent.HOST_KEY_FILE) or config.get(settings.KEY_FILE)
     reader.attempt(lambda: configured_identity(config))
     if key := reader.attempt(lambda: read_key(path)):
         yield from key_warnings(path, key)

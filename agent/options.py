@@ -28,7 +28,7 @@ class Delivery:
             servers=list(dict.fromkeys(servers(config))),
             timeout=config.get(DATA_TIMEOUT),
             any_one=config.get(agent.DATA_HOST_ANY),
-            key_file=config.get(KEY_FILE),
+            key_file=config.find(agent.HOST_KEY_FILE) or config.get(KEY_FILE),
         )
 
 

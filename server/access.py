@@ -53,7 +53,7 @@ def read_access(reader: Reader) -> Access:
         reader.warn(f"host_keys_only refuses all reports {whose}", hint, config.place(keys.HOST_KEYS_ONLY))
     if not found:
         who = "anyone can forge a report" if allow_unsealed or legacy_agents else "only loopback may report"
-        hint = "run `ballastctl keygen`, and copy the key to each agent's host"
+        hint = "run `ballastctl keygen`, and give each login host a key; see docs/keys.md"
         reader.warn(f"there is no key file, so {who}", hint, config.place(KEY_FILE))
     elif legacy_agents:
         require_extra("legacy", "legacy_agents with a key file", "xxtea")

@@ -78,6 +78,13 @@ RANDOM_WAIT = Setting(
 HOST_NAME = Setting(
     "host_name", host, None, "The name that this host reports. Unset, it is its full name.", "n1.example.org"
 )
+HOST_KEY_FILE = Setting(
+    "host_key_file",
+    str,
+    None,
+    "The key that the agent uses in place of key_file, on a login host that is also a server.",
+    "/etc/ballast-host.key",
+)
 USE_IP_ADDRESS = Setting("use_ip_address", values.flag, "0", "With 1, the host is named by its address.")
 HOST_ADDRESSES = Setting(
     "host_addresses",

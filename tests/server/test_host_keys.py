@@ -193,3 +193,12 @@ def test_from_keygen_to_revocation_with_the_real_commands(tmp_path):
         assert site.reload(revoked_keys="n1/1") and f"{N1}/2" in keygen("second").stdout
         assert ("is revoked" in report("first"), report("second")) == (True, "")
         assert not site.reload(key_file=tmp_path / "second")
+
+
+def test_a_server_that_is_also_a_login_host_has_one_settings_file(tmp_path):
+    own = tmp_path / "own"
+    with Site(tmp_path, policy_login="1", host_keys_only=1, host_key_file=own) as site:
+        assert site.ctl("keygen", "--host", N1, own).returncode == 0
+        fields = {"v": 1, "host": N1, "pools": ["login"], "time": time.time()}
+        assert run("ballast-agent", "-c", site.rc, "--stdin", input=json.dumps(fields)).stderr == ""
+        assert site.ask("login 7") == N1
