@@ -1,4 +1,4 @@
-"""One server's side of the shared state, with no I/O: changes to the balancer go out as messages, and messages come in."""
+"""One server's side of the shared state, with no I/O: changes go out as messages, and messages come in."""
 
 from __future__ import annotations
 
