@@ -2,7 +2,7 @@ PYTHON ?= python3
 WORKERS ?= auto
 BIN := .venv/bin
 FOLDERS := admin agent balancer client common ext fleet gate policy server simulator
-BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard */*.pyx ext/*.pxi ext/*.h)
+BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard */*.pyx */*.pxi */*.h)
 
 .PHONY: demo check test times lint types bench fuzz wheel packages test-packages test-pythons test-system clean
 
