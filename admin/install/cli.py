@@ -56,7 +56,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("-n", "--dry-run", action="store_true", help="show the plan and change nothing")
     add("--remove", action="store_true", help="undo it, but keep the settings, key, database and user")
-    add("--key", metavar="FILE", help="the site's key, to copy if this machine has none")
+    add(
+        "--key",
+        metavar="FILE",
+        help="a key to copy if this machine has none: the site's for a server, or a host's own",
+    )
     add(
         "--prefix",
         "--root",

@@ -111,7 +111,7 @@ class Plan:
             "run_user": "" if choices.prefix else "ballast",
             "data_db": layout.state / "ballast.sqlite",
             "data_alias": choices.alias,
-            f"policy_{choices.alias}": "(load_1 + pending) / cpus",
+            f"policy_{choices.alias}": "recommended",
             f"hosts_{choices.alias}": " ".join(choices.hosts),
             "gate_listen": _gate_listen(choices.alias) if "gate" in choices.roles else "",
         }
@@ -156,9 +156,10 @@ class Plan:
         elif self.choices.key:
             yield from self._copied_key(path, self.choices.key)
         elif not is_server:
-            self._warn(f"there is no {path} yet", "copy it from the server, or give --key FILE")
+            hint = "make this host's key on a server, with `ballastctl keygen --host`, and give --key FILE"
+            self._warn(f"there is no {path} yet", hint)
         elif self._runs_without_key():
-            hint = "once every agent is upgraded, run `ballastctl keygen` and copy the key to each"
+            hint = "once every agent is upgraded, run `ballastctl keygen` and give each host a key"
             self._warn("no key was made, since agents that lack it would be refused", hint)
             return
         else:

@@ -66,7 +66,7 @@ def test_each_role_gets_only_what_it_needs(tmp_path):
     install(tmp_path / "c", "client", "--server", "s1", "--server", "s2:99", "--host", "n1")
     assert [name for name in tree(tmp_path / "c") if name.startswith(("etc", "var"))] == ["etc/ballastrc"]
     assert "s1 s2:99\n" in (tmp_path / "c/etc/ballastrc").read_text()
-    assert "copy it from the server" in install(tmp_path / "a", "agent", "--server", "s1").stderr
+    assert "keygen --host" in install(tmp_path / "a", "agent", "--server", "s1").stderr
     assert not (tmp_path / "a/etc/ballast.key").exists()  # one of its own would match no server's
     install(tmp_path / "a", "agent", "--key", put(tmp_path, "key", "the site's key\r\n"))
     found = tree(tmp_path / "a")
