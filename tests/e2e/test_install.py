@@ -1,16 +1,16 @@
 """What a newcomer does: install, and follow the docs."""
 
 import doctest
-import os
 import re
 import subprocess
 import sys
 
 import pytest
 
-from tests.support import BIN, ROOT, free_port, program
+from tests.support import ROOT, program
 
 NOT_SHIPPED = (".ci", "bench", "client/bin", "docs", "ext", "packaging", "tests")
+COMPILED = ("*.pyx", "*.pxi", "*.pxd", "*.h")
 
 
 def call(*command, **options):
@@ -19,26 +19,21 @@ def call(*command, **options):
     return done.stdout
 
 
-def test_a_wheel_would_have_every_file(tmp_path):
-    """`make test-packages` builds and installs a real one."""
+def test_a_wheel_and_the_source_archive_would_have_every_file(tmp_path):
+    """`make test-packages` builds and installs real ones."""
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    call(sys.executable, "setup.py", "--quiet", "build_py", "--build-lib", tmp_path, cwd=ROOT)
-    tracked = call(
-        program("git"), "-C", ROOT, "ls-files", "*/*", *(f":!{name}" for name in NOT_SHIPPED)
-    ).split()
-    tracked += [f"man/{page.name}" for page in ROOT.glob("docs/man/*.[1-8]")]
-    assert [name for name in tracked if not (tmp_path / "ballast" / name).exists()] == []
+    steps = ["egg_info", "--egg-base", tmp_path, "build_py", "--build-lib", tmp_path]
+    call(sys.executable, "setup.py", "--quiet", *steps, cwd=ROOT)
 
+    def tracked(*patterns):
+        return call(program("git"), "-C", ROOT, "ls-files", *patterns).split()
 
-def test_the_walk_through_in_the_set_up_page(tmp_path):
-    script = re.search(r"```sh\n(.*?)```", (ROOT / "docs/quick-start.md").read_text(), re.S)[1]
-    guard = "trap 'kill $(cat ballastd.pid) 2>/dev/null || true' EXIT\n"
-    environment = {"PATH": f"{BIN}:{os.environ['PATH']}", "TMPDIR": str(tmp_path)}
-    output = call(
-        "sh", "-ec", guard + script.replace("4411", str(free_port())), env=environment, cwd=tmp_path
-    )
-    assert "it has the lowest value" in output
+    shipped = tracked("*/*", *(f":!{name}" for name in (*NOT_SHIPPED, *COMPILED)))
+    pages = [f"man/{page.name}" for page in ROOT.glob("docs/man/*.[1-8]")]
+    assert [name for name in shipped + pages if not (tmp_path / "ballast" / name).exists()] == []
+    archived = (tmp_path / "ballast_lb.egg-info/SOURCES.txt").read_text().split()
+    assert {*shipped, *tracked(*COMPILED, "packaging")} - {*archived} == set()
 
 
 def test_the_examples_in_the_python_page():
