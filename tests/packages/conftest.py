@@ -10,7 +10,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def work(tmp_path_factory):
-    """What the machines see as /work: next/ has the packages to upgrade to, and ballast/ a virtualenv."""
+    """What the machines see as /work: next/ has the packages to upgrade to, and ballast/ release 3.0.0."""
     folder = tmp_path_factory.mktemp("work")
     write_next_release(folder / "next")
     write_virtualenv(folder)

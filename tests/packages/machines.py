@@ -16,7 +16,7 @@ import pytest
 from tests.support import ROOT, need_root, program
 
 DIST = ROOT / "dist"
-ROOTS = Path(os.environ.get("ROOTS") or ROOT / "build/roots")
+ROOTS = Path(os.environ.get("ROOTS") or ROOT / "build/roots").absolute()
 SSH = "openssh-server,openssh-client"
 KINDS = {
     "bookworm": ("bookworm", f"python3.11,{SSH}"),
@@ -57,7 +57,7 @@ class Shell:
         self.process = subprocess.Popen(
             list(map(str, command)), stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
-        self.count = 0
+        self.pid, self.count = self.process.pid, 0
 
     def wait_until_ready(self):
         assert any(b"ready" in line for line in self.process.stdout), "the machine did not start"
@@ -70,9 +70,7 @@ class Shell:
         """The script's status, and all that it printed."""
         self.count += 1
         name, text = f"/run/script{self.count}", base64.b64encode(script.encode()).decode()
-        running = (
-            f"PATH=/usr/local/bin:/usr/sbin:/usr/bin HOME=/root sh -e {name} </dev/null >{name}.out 2>&1"
-        )
+        running = f"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin HOME=/root sh -e {name} </dev/null >{name}.out 2>&1"
         self.send(f"echo {text} | base64 -d >{name}; {running}; echo $? $(base64 -w0 {name}.out)")
         status, *output = self.process.stdout.readline().split()
         return int(status), base64.b64decode(b"".join(output)).decode(errors="replace").strip()

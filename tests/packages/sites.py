@@ -1,12 +1,13 @@
 """What an administrator and a user do on one of those machines, which plays every role."""
 
 import contextlib
-import os
 import re
 import sys
 
-from tests.packages.machines import Root, built, call
+from tests.packages.machines import ROOTS, Root, built, call
+from tests.support import ROOT, program
 
+RELEASE_COMMIT = "3655885"
 ROLES = ("common", "client", "gate", "agent", "server")
 
 ADD_A_USER = """
@@ -56,9 +57,22 @@ def write_next_release(folder):
         call("rm", "-r", tree)
 
 
+def released_wheel():
+    """Release 3.0.0, built once from this checkout's history."""
+    folder = ROOTS / RELEASE_COMMIT
+    if not any(folder.glob("*.whl")):
+        folder.mkdir(parents=True, exist_ok=True)
+        call(
+            program("git"), "-C", ROOT, "archive", "--prefix=source/", "-o", folder / "s.tar", RELEASE_COMMIT
+        )
+        pip = [sys.executable, "-m", "pip", "--python", program("python3.11")]
+        call(*pip, "wheel", "--no-deps", "--wheel-dir", folder, folder / "s.tar")
+    return next(folder.glob("*.whl"))
+
+
 def write_virtualenv(folder):
-    """Leaves in folder/ballast what pip makes of /opt/ballast. $FORMER_WHEEL names an earlier release to use."""
-    wheel = os.environ.get("FORMER_WHEEL") or built("*-cp311-*.whl")[0]
+    """Leaves in folder/ballast what pip makes of /opt/ballast, with release 3.0.0 in it."""
+    wheel = released_wheel()
     flags = ["--python-version=3.11", "--only-binary=:all:", "--dest", folder / "wheels"]
     call(sys.executable, "-m", "pip", "download", *flags, "pip", wheel)
     with Root("bookworm", folder) as root:

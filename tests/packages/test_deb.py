@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from tests.e2e.quick_start import follow_the_page
 from tests.packages.machines import DIST, Root, built, call
 from tests.packages.sites import ADD_A_USER, LOG_IN, ROLES, SETTINGS, install, refusing_no_login
 from tests.support import program
@@ -41,6 +42,11 @@ def test_a_login_goes_through_the_packages(work, kind, python):
         assert [line.split()[-1] for line in changed.splitlines()] == ["/etc/ballastrc"]
 
 
+def test_the_quick_start(work):
+    with Root("bookworm", work) as server, Root("bookworm", work) as n1, Root("bookworm", work) as n2:
+        follow_the_page({"ballast1": server, "n1": n1, "n2": n2}, "/usr/bin/python3.11", "/dist")
+
+
 def test_a_login_host_and_a_bastion_do_not_carry_the_server(root):
     root.run(install("common", "client"))
     assert root.run("ballast --version").startswith("ballast ") and not root.exists("/usr/lib/ballast")
@@ -72,7 +78,7 @@ def test_an_upgrade_keeps_everything_and_a_removal_keeps_the_data(root):
     assert root.run("ballastd --dump last_login_7") == "last_login_7 = n1"
 
 
-def test_moving_over_from_ballastctl_install_asks_nothing_and_refuses_no_login(root):
+def test_moving_over_from_the_releases_ballastctl_install_asks_nothing_and_refuses_no_login(root):
     root.run(f"""
         cp -a /work/ballast /opt
         printf 'data_host n1\\ndata_port 5511\\nrun_user daemon\\ndata_alias login\\n' >/etc/ballastrc
@@ -83,12 +89,15 @@ def test_moving_over_from_ballastctl_install_asks_nothing_and_refuses_no_login(r
         ln -s /etc/systemd/system/ballastd.service /etc/systemd/system/multi-user.target.wants
         {ADD_A_USER}
         {START}
+        echo 'last_login_7 = n1' | ballastctl import -
     """)
+    assert "3.0.0" in root.run("ballastd --version")
     before = root.run(KEPT)
     with refusing_no_login(root):
         assert "warning" not in root.run(install(*ROLES))
     root.run(f"{STOP}; rm -r /opt/ballast; /usr/local/bin/ballastd; /usr/local/bin/ballast-agent")
     assert (root.run(KEPT), root.run(LOG_IN)) == (before, "n1")
+    assert root.run("ballastd --dump last_login_7") == "last_login_7 = n1"
     assert root.run("find /usr/local/share -name '*ballast*'; dpkg-divert --list '*ballast*'") == ""
     units = "/etc/systemd/system"
     assert not root.exists(f"{units}/ballastd.service")
