@@ -70,7 +70,8 @@ class Shell:
         """The script's status, and all that it printed."""
         self.count += 1
         name, text = f"/run/script{self.count}", base64.b64encode(script.encode()).decode()
-        running = f"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin HOME=/root sh -e {name} </dev/null >{name}.out 2>&1"
+        path = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin"
+        running = f"PATH={path} HOME=/root sh -e {name} </dev/null >{name}.out 2>&1"
         self.send(f"echo {text} | base64 -d >{name}; {running}; echo $? $(base64 -w0 {name}.out)")
         status, *output = self.process.stdout.readline().split()
         return int(status), base64.b64decode(b"".join(output)).decode(errors="replace").strip()
