@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import sys
+from typing import IO
 
 from ballast.common.errors import BallastError, Place
 
@@ -17,14 +19,22 @@ _MARKS = (
 )
 
 
+def read_at_most(stream: IO[bytes] | io.BufferedIOBase, count: int) -> bytes:
+    """As `stream.read(count)`, which would allocate all of `count` first, however little there is to read."""
+    gathered = io.BytesIO()
+    while piece := stream.read(min(MIB, count - gathered.tell())):
+        gathered.write(piece)
+    return gathered.getvalue()
+
+
 def read_bytes(path: str, limit: int) -> bytes:
     """The whole of a file, or of standard input for "-". Refuses more than `limit` bytes."""
     try:
         if path == "-":
-            data = sys.stdin.buffer.read(limit + 1)
+            data = read_at_most(sys.stdin.buffer, limit + 1)
         else:
             with open(path, "rb") as file:
-                data = file.read(limit + 1)
+                data = read_at_most(file, limit + 1)
     except OSError as error:
         raise BallastError(
             f"cannot read it: {error.strerror}", "check the path and its permissions", Place(path)

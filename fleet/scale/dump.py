@@ -23,7 +23,12 @@ MAX_BYTES = 4096 * MIB  # 150,000 pods, the most that Kubernetes supports, at ov
 
 
 def read_cluster(path: str) -> Cluster:
-    return parse_cluster(read_text(path, MAX_BYTES), "standard input" if path == "-" else path)
+    name = "standard input" if path == "-" else path
+    try:
+        return parse_cluster(read_text(path, MAX_BYTES), name)
+    except MemoryError:
+        hint = "allow about three times its size (see ulimit -v), and prefer JSON to YAML"
+        raise BallastError("there is not enough memory to read it", hint, Place(name)) from None
 
 
 def parse_cluster(text: str, file: str = "") -> Cluster:

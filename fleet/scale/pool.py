@@ -81,17 +81,25 @@ def _settle(plan: PoolPlan, hosts: list[Host], count: int, rule: Thresholds, low
         limit = f"minimum of {low}" if target > count + plan.wanted else f"maximum of {high}"
         plan.steps.append(f"the {limit} makes that {counted(target, 'host')} in all")
     plan.add = max(0, target - count)
-    capacity = plan.capacity
+    capacity, needed = plan.capacity, []
     for host in sorted(hosts, key=lambda host: (host.sessions, host.used, host.name)):
         if count - len(plan.drain) <= target:
             break
         rest = capacity.less(host.size)
-        too_tight = not all(rest) or max(percentages(plan.load, rest)) > rule.up
-        if too_tight and count - len(plan.drain) <= high:
-            plan.steps.append(f"draining {host.name} would take the rest above {rule.up}%")
-            break
-        plan.drain.append(host)
-        capacity = rest
+        if all(rest) and max(percentages(plan.load, rest)) <= rule.up:
+            plan.drain.append(host)
+            capacity = rest
+        else:
+            needed.append(host)
+    # The maximum holds whatever the load, so the smallest of the needed hosts go too.
+    needed.sort(key=lambda host: host.size)
+    while needed and count - len(plan.drain) > high:
+        plan.drain.append(needed.pop(0))
+        capacity = capacity.less(plan.drain[-1].size)
+    if needed:
+        names = some([host.name for host in needed])
+        subject = names if len(needed) == 1 else f"any of {names}"
+        plan.steps.append(f"draining {subject} would take the rest above {rule.up}%")
     if hosts and all(capacity):
         grown = Resources(*(amount * (count + plan.add) // count for amount in capacity))
         plan.shares_after = percentages(plan.load, grown)

@@ -1,6 +1,7 @@
 """ballastctl scale, as it is installed."""
 
 import json
+import resource
 import signal
 import subprocess
 import urllib.request
@@ -40,6 +41,15 @@ def test_json_from_standard_input_with_warnings_apart():
     batch = json.loads(done.stdout)["batch"]
     assert (done.returncode, batch["delta"], batch["cpu_percent"]) == (0, 1, None)
     assert '"100mb" is read as "100M"' in done.stderr
+
+
+@pytest.mark.parametrize("source", [CLUSTER, "-"])
+def test_a_small_file_needs_little_memory(source):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
+
+    args = ["plan", "--nodegroups", GROUPS, "--cluster", source]
+    assert scale(*args, input=CLUSTER.read_text(), preexec_fn=limit).stdout.startswith("batch: +3 nodes")
 
 
 def test_node_size_and_unknown_limits(tmp_path):

@@ -49,6 +49,14 @@ def test_draining_never_overloads_or_empties_the_pool():
     assert plan(*(host(name, 60) for name in "abc"), high=2).delta == -1
 
 
+def test_a_host_that_cannot_go_does_not_end_the_search():
+    big = host("big", 20, sessions=0) | {"cpus": 64}
+    planned = plan(big, host("a", 30), host("b", 30))
+    assert as_json(planned)["drain"] == ["a", "b"]
+    assert planned.steps[-1] == "draining big would take the rest above 70%"
+    assert as_json(plan(big | {"cpu_percent": 70}, host("a", 70), host("b", 70), high=2))["drain"] == ["a"]
+
+
 def test_missing_figures():
     blank = host("b") | {"cpu_percent": None}
     assert "b reported no cpu" in str(*plan(host("a"), blank).diagnostics)
