@@ -217,11 +217,10 @@ class TestRecommended:
     @pytest.mark.parametrize("cpus", [1, 2, 4, 16, 64])
     def test_a_second_try_lands_elsewhere(self, pool, cpus):
         for pause in (3, 60):
-            for _ in range(2):  # the second report turns an old pick into a miss
+            for expected in ("hole", "well"):  # the second report turns an old pick into a miss
                 pool.add("hole", cpus=cpus, load_1=0)
                 pool.add("well", cpus=cpus, load_1=0.1, sessions=[session(n, 7, time=5) for n in range(21)])
-                uid = 1000 + pause
-                assert pool.pick(uid) == ("well" if pool.balancer.last_hosts.get("login", uid) else "hole")
+                assert pool.pick(1000 + pause) == expected
                 pool.now += pause
             pool.now += 1000
 
@@ -229,7 +228,7 @@ class TestRecommended:
         tries = []
         for _ in range(4):
             pool.add("hole", load_1=0)
-            pool.add("busy", load_1=13, cpu_percent=80)
+            pool.add("busy", load_1=12, cpu_percent=80)
             tries.append(pool.pick())
             pool.now += 15
         assert tries == ["hole"] * 3 + ["busy"]
