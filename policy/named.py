@@ -61,13 +61,18 @@ class NamedTerms:
             raise PolicyError(message, _SHORTEN, source.locate(0, 1))
         return root
 
+    def slips(self, root: Node, is_policy: bool = True) -> list[Diagnostic]:
+        return slips_in(
+            root, self.sources, lambda text: self.parse(Source(text, locate_in(text, ""))), is_policy
+        )
+
     def _warnings_of(self, name: str) -> Iterator[Diagnostic]:
         if find_term(name) and name not in PARTS:
             place = self.sources[name].locate(0, 1)
             yield Diagnostic(
                 "warning", f'this hides the built-in term "{name}"', "choose another name", place
             )
-        yield from slips_in(self._trees[self.sources[name]], self.sources, is_policy=False)
+        yield from self.slips(self._trees[self.sources[name]], is_policy=False)
 
     def _tree(self, source: Source, opened: dict[Source, str]) -> Node:
         if source not in self._trees:

@@ -10,28 +10,19 @@ from typing import Any
 from lark import Lark, Token, Tree, UnexpectedInput
 
 from ballast.common.errors import did_you_mean
+from ballast.policy import amounts
 from ballast.policy.tree import FOLDS, MAX_DEPTH, MAX_LENGTH, MAX_TOKENS, Node, PolicyError, Source
 
 SIZES = {suffix: 1024.0**power for power, suffix in enumerate("KMGTP", 1)}
-RESERVED = (
-    "abs",
-    *FOLDS,
-    "eq",
-    "ne",
-    "lt",
-    "gt",
-    "le",
-    "ge",
-    "cmp",
-    "q",
-    "qr",
-)  # no term can have these names
+# No term can have these names.
+RESERVED = ("abs", *FOLDS, "eq", "ne", "lt", "gt", "le", "ge", "cmp", "q", "qr")
 
 _FUNCTIONS = ("abs", "defined", "exp", "int", "log", "max", "member", "min", "sqrt", *FOLDS)
 _SYMBOLS = {"and": "&&", "or": "||", "not": "!", "-": "neg"}
 _QUOTE_OPENING = re.compile(r"\bqr?\s*\(")
 _ROUGH_TOKEN = re.compile(r"[\w.]+|[<>=!&|*~]{1,3}|\S")
 _SHORTEN = "shorten it, or have a load_hook compute a part and report it as a term"
+_NO_PERCENT = "% gives a remainder; write a percentage as a plain number"
 
 # What people bring from Perl, shells and other languages, and what to write instead.
 _HINTS = [
@@ -67,9 +58,8 @@ class _Parser:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.text = source.text
-        self.open_ended: set[Node] = (
-            set()
-        )  # nodes whose word operator would, in Perl, take in a following comma
+        # The nodes whose word operator would, in Perl, take in a following comma.
+        self.open_ended: set[Node] = set()
 
     def error(self, message: str, hint: str, start: int, end: int) -> PolicyError:
         return PolicyError(message, hint, self.source.locate(start, end - start))
@@ -132,8 +122,10 @@ class _Parser:
         previous = before[0] if before else ""
         if previous.strip() in _FUNCTIONS and found[0].isalnum():
             hint = f"write {previous.strip()}({found})"
-        elif re.fullmatch(r"[\d._]+\s*", previous) and re.fullmatch(r"[kmgtp](i?b)?", found, re.I):
-            hint = f"write a size as {previous.strip().lstrip('0')}{found[0].upper()}"
+        elif re.fullmatch(r"[\d._]+\s*", previous):
+            hint = _amount_hint(previous.strip().replace("_", "") + found) or hint
+        elif re.search(r"\d\s*%\s*$", blanked[max(start - 80, 0) : start]):
+            hint = _NO_PERCENT
         return self.error(f'unexpected "{found}"', hint, start, start + len(found))
 
     def early_end(self, blanked: str) -> PolicyError:
@@ -149,6 +141,8 @@ class _Parser:
                 'this "(" is never closed', f'add ")"; {continuing}', unclosed[-1], unclosed[-1] + 1
             )
         end = len(blanked.rstrip())
+        if re.search(r"\d\s*%$", blanked[max(end - 80, 0) : end]):
+            return self.error("the policy ends too soon", _NO_PERCENT, end - 1, end)
         missing = '": value" for the "?"' if blanked.count("?") > blanked.count(":") else "a value"
         return self.error("the policy ends too soon", f"add {missing}; {continuing}", end, end + 1)
 
@@ -237,6 +231,14 @@ class _Parser:
 
     def build_conditional(self, test: Node, yes: Node, no: Node) -> Node:
         return self.node("?:", test.start, no.end, test, yes, no)
+
+
+def _amount_hint(text: str) -> str:
+    """For a number with a suffix that the language lacks. `10m` may be minutes or megabytes."""
+    size, seconds = amounts.size(text), amounts.seconds(text.lower())
+    ways = [f"a size as {size}"] if size else []
+    ways += [f"a time in seconds, as {seconds:.15g}"] if seconds is not None else []
+    return "write " + ", or ".join(ways) if ways else ""
 
 
 def _span(token: Token) -> tuple[int, int]:

@@ -18,7 +18,6 @@ from ballast.policy.named import NamedTerms
 from ballast.policy.parser import parse
 from ballast.policy.perl import Value
 from ballast.policy.program import Program, describe_term
-from ballast.policy.slips import slips_in
 from ballast.policy.table import Table
 from ballast.policy.tree import EvaluationError, Locate, Source, descend, locate_in
 
@@ -62,7 +61,7 @@ class Policy:
             named = named or _BUILTIN_ONLY
             self.tree = named.parse(Source(text, locate))
             refuse_stray_session_terms(self.tree)
-            self.warnings = slips_in(self.tree, named.sources)
+            self.warnings = named.slips(self.tree)
         else:
             self.tree = parse(Source(text, locate))
             refuse_other_terms(self.tree, own_terms)

@@ -6,7 +6,16 @@ from collections.abc import Iterator
 
 from ballast.policy.analysis import CHOICES, NUMBER_TESTS, TESTS, TEXT_TESTS
 from ballast.policy.catalogue import find_term
-from ballast.policy.slips.slip import Slip, enclosed, inside, meaning, operator_span, own_nodes
+from ballast.policy.slips.slip import (
+    Slip,
+    enclosed,
+    inside,
+    is_negative,
+    meaning,
+    operator_span,
+    own_nodes,
+    results,
+)
 from ballast.policy.slips.units import MEMORY, TIME
 from ballast.policy.tree import NAMES, Node, descend
 
@@ -15,9 +24,11 @@ _INFIX = _COMPARISONS | {"+", "-", "*", "/", "%", "**", ".", "=~", "!~", "&&"}
 
 
 def grouping_slips(root: Node, is_policy: bool) -> Iterator[Slip]:
-    total = _sum_in(root) if is_policy and root.op in _COMPARISONS else None
-    if total and not _are_alike(*total.operands):
-        yield _swallowed_sum(root, total)
+    wholes = list(results(root)) if is_policy else []
+    for node in wholes:
+        total = _sum_in(node) if node.op in _COMPARISONS else None
+        if total and not _are_alike(*total.operands):
+            yield _swallowed_sum(node, total)
     for node in own_nodes(root):
         if node.op == "^" and not all(map(_is_test, node.operands)):
             at = operator_span(node)
@@ -25,7 +36,7 @@ def grouping_slips(root: Node, is_policy: bool) -> Iterator[Slip]:
         elif node.op == "." and _is_bare(node.operands[0], "=~", "!~"):
             yield _early_match(root, node)
         elif node.op == "?:":
-            yield from _choice(node, is_whole=is_policy and node is root)
+            yield from _choice(node, is_whole=node in wholes)
         elif node.op == "//":
             yield from _default(node)
 
@@ -41,19 +52,36 @@ def _early_match(root: Node, joined: Node) -> Slip:
 # `load + pressure > 20 ? 100 : 0` and `sessions + pending >= 50 ? -1 : sessions` have one shape, and only the
 # first is a slip. A sum is suspect if the choice looks like a penalty, with constant arms or an arm of 0, and its
 # last addend is not known to be of a kind with the rest. If the arms are constant and the choice is the whole
-# policy, any doubt is enough, since such a policy tells hardly any hosts apart.
+# policy, any doubt is enough, since such a policy tells hardly any hosts apart: even a sum of two shares is suspect.
 
 
 def _choice(node: Node, is_whole: bool) -> Iterator[Slip]:
     test, yes, no = node.operands
-    if _is_bare(no, "+", "-") and _is_zero(_first_addend(no)):
+    zero = _leading_zero(no)
+    total, is_constant = _sum_in(test), _is_constant(yes) and (zero is not None or _is_constant(no))
+    is_swallowed = False
+    if total and (is_whole or not node.grouped):
+        is_alike, are_known = _are_alike(*total.operands), all(map(_kind, total.operands))
+        if is_whole and is_constant:
+            rules_out = is_negative(yes) or is_negative(no)
+            is_swallowed = not is_alike or (_kind(total.operands[1]) == "share" and not rules_out)
+        else:
+            is_swallowed = are_known and not is_alike and (is_constant or _is_zero(yes) or _is_zero(no))
+    if zero:
         message = "what follows the 0 is added only when the test is false"
-        yield Slip(node, message, enclosed(test.start, _first_addend(no).end), at=(no.start, no.end))
-    total, is_constant = _sum_in(test), _is_constant(yes) and _is_constant(no)
-    if total and not node.grouped and not _are_alike(*total.operands):
-        are_known = all(map(_kind, total.operands))
-        if (is_whole and is_constant) or (are_known and (is_constant or _is_zero(yes) or _is_zero(no))):
-            yield _swallowed_sum(node, total)
+        start = total.operands[1].start if total and is_swallowed else test.start
+        yield Slip(node, message, enclosed(start, zero.end), at=(no.start, no.end))
+    elif total and is_swallowed:
+        yield _swallowed_sum(node, total)
+
+
+def _leading_zero(node: Node) -> Node | None:
+    """The 0 of `0 + ...`, even where a further comparison or choice has swallowed that sum."""
+    while _is_bare(node, "?:", "&&", "||", "+", "-", *_COMPARISONS):
+        if node.op in ("+", "-") and _is_zero(node.operands[0]):
+            return node.operands[0]
+        node = node.operands[0]
+    return None
 
 
 def _are_alike(left: Node, right: Node) -> bool:
@@ -108,12 +136,6 @@ def _default(node: Node) -> Iterator[Slip]:
     elif default is not right and _is_constant(default) and (right.op in _COMPARISONS or default.value == 1):
         message = f"all of {right.written:.80} is the default"
         yield Slip(node, message, enclosed(left.start, default.end), at=(right.start, right.end))
-
-
-def _first_addend(node: Node) -> Node:
-    while _is_bare(node, "+", "-"):
-        node = node.operands[0]
-    return node
 
 
 def _is_bare(node: Node, *operators: str) -> bool:

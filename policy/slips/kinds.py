@@ -6,13 +6,14 @@ import re
 from collections.abc import Iterator
 from enum import Enum
 
-from ballast.policy import perl
+from ballast.policy import amounts, perl
 from ballast.policy.analysis import CHOICES, TESTS, TEXT_TESTS
-from ballast.policy.catalogue import IN_BYTES, TERMS, find_term
+from ballast.policy.catalogue import TERMS, find_term
 from ballast.policy.slips.slip import (
     Edit,
     Slip,
     inside,
+    is_size,
     meaning,
     operator_span,
     own_nodes,
@@ -24,8 +25,9 @@ _FOR_TEXT = {"==": "eq", "!=": "ne", "<": "lt", ">": "gt", "<=": "le", ">=": "ge
 _FOR_NUMBERS = {text: number for number, text in _FOR_TEXT.items()}
 _TAKE_TEXT = TEXT_TESTS | {"cmp", ".", "=~", "!~", "member"}
 _DAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat")
-_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _SUFFIXED = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(.+?)\s*", re.S)
+_ONLY_WORDS = re.compile(r"\(\?\^\w*:\^?\(?([A-Za-z]{2,40}(?:\|[A-Za-z]{2,40})*)\)?\$?\)")
+_COMPARE_ALIKE = "compare it with a number, or compare the text with a term that is text"
 
 
 class Use(Enum):
@@ -68,6 +70,8 @@ def kind_slips(root: Node, is_policy: bool) -> Iterator[Slip]:
             for slip in _comparison(node, *node.operands) or _comparison(node, *reversed(node.operands)):
                 explained.update(node.operands)
                 yield slip
+        elif node.op in ("=~", "!~"):
+            yield from _matched_number(node)
     # A named term may be meant as text, so its own result is left to whoever uses it.
     for node, use in uses(root, Use.NUMBER if is_policy else Use.TEXT):
         if use is Use.NUMBER and node.source is root.source and node not in explained:
@@ -99,8 +103,21 @@ def _comparison(node: Node, one: Node, other: Node) -> list[Slip]:
             return slip(never, replaced(other, str(_DAYS.index(word[:3].lower()))), compared(_FOR_NUMBERS))
         if other.op == "literal" and _SUFFIXED.fullmatch(word):
             return [_suffix(node, other, one)]
-        return slip(never, advice="compare it with a number, or compare the text with a term that is text")
-    if operator in _FOR_TEXT and word and other.op == "literal" and _size(word) and not _is_text_term(one):
+        return slip(never, advice=_COMPARE_ALIKE)
+    if is_size(other) and _unit(one) == "seconds":
+        minutes = amounts.meant(other.written.strip("() ").lower(), "seconds")
+        message = f"{other.written} is a size, and {one.written} is in seconds"
+        return (
+            slip(message, replaced(other, minutes))
+            if minutes.isdigit()
+            else slip(message, advice="write seconds")
+        )
+    if (
+        operator not in ("eq", "ne", "cmp")
+        and other.op == "literal"
+        and amounts.size(word)
+        and not _is_text_term(one)
+    ):
         return [_suffix(node, other, one)]
     if operator in _FOR_TEXT and (word or _is_text_term(other)):
         if meaning(other).name == "user_name" and one.op == "literal" and _is_number(one):
@@ -113,26 +130,43 @@ def _comparison(node: Node, one: Node, other: Node) -> list[Slip]:
 
 def _suffix(node: Node, literal: Node, measured: Node | None) -> Slip:
     """`node` is the literal itself, or its comparison with `measured`."""
-    match = _SUFFIXED.fullmatch(literal.name)
-    assert match
-    amount, suffix = re.sub(r"^0+(?=\d)", "", match[1]), match[2]
-    term = find_term(measured.name) if measured and measured.op in NAMES else None
-    edits = [(*operator_span(node), _FOR_NUMBERS[node.op])] if node.op in _FOR_NUMBERS else []
-    is_time = term.unit == "seconds" if term else suffix != "M"
-    if is_time and suffix in _SECONDS:
-        amount = perl.text(float(amount) * _SECONDS[suffix])
-    elif size := _size(literal.name):
-        amount = size
-        if measured and term and term.unit != "bytes" and term.name in IN_BYTES:
-            edits.append(replaced(measured, IN_BYTES[term.name]))
+    amount = amounts.meant(literal.name, measured and _unit(measured))
     message = f"{literal.written} counts as {perl.text(perl.number(literal.name))}: its suffix is ignored"
+    if not amount:
+        advice = "write a plain number, or a size such as 8G"
+        return Slip(node, message, advice=advice, at=(literal.start, literal.end))
+    edits = [(*operator_span(node), _FOR_NUMBERS[node.op])] if node.op in _FOR_NUMBERS else []
     return Slip(node, message, [*edits, replaced(literal, amount)], at=(literal.start, literal.end))
 
 
-def _size(text: str) -> str:
-    """As the language writes it, or nothing."""
-    match = re.fullmatch(r"\s*0*(\d+(?:\.\d+)?)\s*([kmgtp])(i?b)?\s*", text, re.I)
-    return match[1] + match[2].upper() if match else ""
+def _matched_number(node: Node) -> Iterator[Slip]:
+    """Such as `user_gid =~ qr(staff|chem)`, whose words no number has."""
+    subject, pattern = map(meaning, node.operands)
+    match = _ONLY_WORDS.fullmatch(pattern.name) if pattern.op == "literal" else None
+    if not match or subject.op != "term" or not _is_number(subject):
+        return
+    message, words = f"{subject.name} is a number, so no word matches it", re.findall("[A-Za-z]+", match[1])
+    if subject.name == "user_uid":
+        yield Slip(node, message, [replaced(node.operands[0], "user_name")])
+        return
+    tests = [f"member(q({word}))" for word in words] if subject.name == "user_gid" else []
+    if subject.name == "weekday" and all(word[:3].lower() in _DAYS for word in words):
+        tests = [f"weekday == {_DAYS.index(word[:3].lower())}" for word in words]
+    corrected = " || ".join(tests)
+    if len(tests) > 1 or subject.name == "weekday":
+        corrected = f"({corrected})"
+    corrected = "!" * (node.op == "!~") + corrected
+    yield Slip(node, message, [(*inside(node), corrected)] if tests else [], "" if tests else _COMPARE_ALIKE)
+
+
+def _unit(node: Node) -> str | None:
+    node = meaning(node)
+    while node.op == "//":
+        node = meaning(node.operands[0])
+    if node.op == "/" and all(operand.op in NAMES for operand in node.operands):
+        return "share"
+    term = find_term(node.name) if node.op in NAMES else None
+    return term.unit if term and not term.is_text else None
 
 
 def _word(node: Node) -> str:

@@ -26,14 +26,16 @@ def name_slips(root: Node, named: Collection[str]) -> Iterator[Slip]:
     optional |= {
         node.operands[0].operands[1].name for node in nodes if node.op == "//" == node.operands[0].op
     }
-    as_text = {node.operands[-1] for node in nodes if node.op in TEXT_TESTS or node.op == "member"}
+    as_text = {node.operands[-1] for node in nodes if node.op in TEXT_TESTS or _wants_a_name(node)}
     known, seen = [*TERMS, *named], set()
     for node in nodes:
+        if _wants_a_name(node) and (group := node.operands[-1]).op == "term" and group.name == "users":
+            yield Slip(group, "users is a count here, and not the group", [replaced(group, "q(users)")])
         if node.op != "term" or find_term(node.name) or node.name in seen:
             continue
         name = node.name
         seen.add(name)
-        cutoff = NEAR_ENOUGH if name in optional else 0.7
+        cutoff = NEAR_ENOUGH if name in optional or node in as_text else 0.7
         guess = closest(name, known, cutoff) if len(seen) <= MAX_GUESSES else None
         if name in optional and not guess:
             continue
@@ -43,12 +45,23 @@ def name_slips(root: Node, named: Collection[str]) -> Iterator[Slip]:
         elif guess:
             yield Slip(node, unknown_term(name), advice=f'did you mean "{guess}"? {otherwise}')
         elif node in as_text:
-            advice = "unless a hook reports it, quote it"
-            yield Slip(node, unknown_term(name), [replaced(node, f"q({name})")], advice)
+            yield Slip(
+                node,
+                unknown_term(name),
+                [replaced(node, f"q({name})")],
+                "unless a hook reports it, it is text",
+            )
         else:
             yield Slip(
                 node, unknown_term(name), advice=f"where no host reports it, it counts as 1. {otherwise}"
             )
+
+
+def _wants_a_name(node: Node) -> bool:
+    """Whether a bare word as its last operand is likely to be the name of a group, a user or a day."""
+    if node.op in ("==", "!=", "eq", "ne"):
+        return node.operands[0].op == "term" and node.operands[0].name in ("user_gid", "user_uid", "weekday")
+    return node.op == "member"
 
 
 def stray_slips(root: Node) -> Iterator[Slip]:

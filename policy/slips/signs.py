@@ -9,7 +9,7 @@ from functools import cache
 from ballast.policy import perl
 from ballast.policy.analysis import TESTS
 from ballast.policy.catalogue import find_term
-from ballast.policy.slips.slip import Slip, enclosed
+from ballast.policy.slips.slip import Edit, Slip, enclosed, is_negative, results
 from ballast.policy.tree import NAMES, Node
 
 Range = tuple[float, float]
@@ -24,20 +24,11 @@ _LIMITS: dict[str, Range] = {
     "number": (-1, math.inf),
     "text": _ANYTHING,
 }
-# On a host that works, these are never zero.
+# On a host with room for a login, these are never zero.
 _POSITIVE = frozenset(
     [
-        "boot_time",
-        "cpus",
-        "mem",
-        "procs",
-        "ram",
-        "ram_available",
-        "ram_free",
-        "ram_total",
-        "time",
-        "uptime",
-        "users",
+        *("boot_time", "time", "uptime", "cpus", "idle", "procs", "users"),
+        *("mem", "ram", "ram_available", "ram_free", "ram_total"),
     ]
 )
 
@@ -51,12 +42,21 @@ def sign_slips(root: Node) -> Iterator[Slip]:
     if range_of(root)[1] >= 0:
         return
     message, advice = "this is always negative, so every host is ruled out", "the lowest value from 0 up wins"
-    if root.op == "neg" and root.operands[0].op == "literal":
-        yield Slip(root, message, advice="to close a pool, drain its hosts, so that users are told why")
-    elif root.op == "neg" and not root.grouped:
-        yield Slip(root, message, [(root.start, root.operands[0].start, "1 / ")], advice)
-    else:
-        yield Slip(root, message, enclosed(root.start, root.end, "-1 / ("), advice)
+    arms = [node for node in results(root) if node.op != "?:"]
+    # An arm of -1 is there to rule hosts out. The others were meant to rank them.
+    edits = [edit for arm in arms if not is_negative(arm) for edit in _made_positive(arm)]
+    if not edits:
+        advice = (
+            "give some hosts a value from 0 up; to close a pool, drain its hosts, so that users are told why"
+        )
+    yield Slip(root, message, edits, advice)
+
+
+def _made_positive(node: Node) -> list[Edit]:
+    """With the hosts in the same order."""
+    if node.op == "neg" and not node.grouped:
+        return [(node.start, node.operands[0].start, "1 / ")]
+    return enclosed(node.start, node.end, "-1 / (")
 
 
 def _range(node: Node, operands: list[Range]) -> Range:

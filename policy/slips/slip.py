@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ballast.common.errors import Diagnostic
+from ballast.policy.parser import SIZES
 from ballast.policy.tree import NAMES, Node, descend
 
 SHOWN_WHOLE = 160  # characters; of a longer text, the hint has only the part that changes
@@ -25,22 +26,35 @@ class Slip:
     def span(self) -> tuple[int, int]:
         return self.at or (self.node.start, self.node.end)
 
-    def diagnostic(self) -> Diagnostic:
-        source, (start, end) = self.node.source, self.span
-        hint = "; ".join(filter(None, [self.advice, self._corrected() if self.edits else ""]))
-        return Diagnostic("warning", self.message, hint, source.locate(start, end - start))
+    def diagnostic(self, correction: Correction | None) -> Diagnostic:
+        start, end = self.span
+        hint = "; ".join(filter(None, [self.advice, correction and correction.hint()]))
+        return Diagnostic("warning", self.message, hint, self.node.source.locate(start, end - start))
 
-    def _corrected(self) -> str:
-        text = self.node.source.text
-        is_short = len(text) <= SHOWN_WHOLE
-        done, last = (0, len(text)) if is_short else (self.node.start, self.node.end)
-        pieces = []
-        for start, end, replacement in sorted(self.edits):
+
+@dataclass(frozen=True)
+class Correction:
+    text: str
+    head: int  # so many characters at the start, and at the end, lie outside the part that has changed
+    tail: int
+
+    @classmethod
+    def of(cls, slip: Slip, earlier: Correction | None = None) -> Correction:
+        """With `earlier`, the slip is one in that correction's text."""
+        text, pieces, done = slip.node.source.text, [], 0
+        for start, end, replacement in sorted(slip.edits):
             pieces += [text[done:start], replacement]
             done = end
-        lines = "".join([*pieces, text[done:last]]).splitlines()
-        corrected = " ".join(line.strip().removesuffix("\\").strip() for line in lines)
-        return f"write: {corrected}" if is_short else f"write this part as: {corrected}"
+        head, tail = slip.node.start, len(text) - slip.node.end
+        if earlier:
+            head, tail = min(head, earlier.head), min(tail, earlier.tail)
+        return cls("".join([*pieces, text[done:]]), head, tail)
+
+    def hint(self) -> str:
+        is_short = len(self.text) <= SHOWN_WHOLE
+        shown = self.text if is_short else self.text[self.head : len(self.text) - self.tail]
+        line = " ".join(line.strip().removesuffix("\\").strip() for line in shown.splitlines())
+        return f"write: {line}" if is_short else f"write this part as: {line}"
 
 
 def own_nodes(root: Node) -> Iterator[Node]:
@@ -65,6 +79,24 @@ def operator_span(node: Node) -> tuple[int, int]:
     left, right = node.operands
     start = node.source.text.find(node.op, left.end, right.start)
     return start, start + len(node.op)
+
+
+def results(root: Node) -> Iterator[Node]:
+    """The root, and the arms of the choices that it consists of: each may be the whole value."""
+    waiting = [root]
+    while waiting:
+        yield (node := waiting.pop())
+        if node.op == "?:":
+            waiting += reversed(node.operands[1:])
+
+
+def is_negative(node: Node) -> bool:
+    """Whether it is written as a negative number, such as the -1 that rules a host out."""
+    return node.op == "neg" and node.operands[0].op == "literal"
+
+
+def is_size(node: Node) -> bool:
+    return node.op == "literal" and not isinstance(node.value, str) and node.written.strip("() ")[-1] in SIZES
 
 
 def meaning(node: Node) -> Node:

@@ -15,7 +15,7 @@ from ballast.policy import perl
 from ballast.policy.analysis import NUMBER_TESTS, TESTS
 from ballast.policy.catalogue import IN_BYTES, PAGE, find_term
 from ballast.policy.parser import SIZES
-from ballast.policy.slips.slip import Edit, Slip, enclosed, own_nodes, replaced
+from ballast.policy.slips.slip import Edit, Slip, enclosed, is_size, own_nodes, replaced
 from ballast.policy.tree import NAMES, Node
 
 MAX_READINGS = 64
@@ -79,7 +79,7 @@ class _Check:
             size = Amount(1, named=((node, "bytes"),))
             return (
                 size
-                if self._dimension is MEMORY and _is_size(node)
+                if self._dimension is MEMORY and is_size(node)
                 else Amount(constant=perl.number(node.value))
             )
         if node.op in NAMES and (node.op == "term" or node.operands[0].source.builtin):
@@ -92,7 +92,9 @@ class _Check:
             return _PLAIN if node.op in (*NUMBER_TESTS, "<=>") else shared
         if node.op == "?:":  # the arms may be scores of quite different kinds
             arms = [arm for arm in amounts[1:] if arm is None or arm.constant is None]
-            return _PLAIN if not arms else arms[0] if len(arms) == 1 else None
+            if len(arms) == 2 and not (arms[0] and arms[1] and _are_same(arms[0], arms[1])):
+                return None
+            return arms[0] if arms else _PLAIN
         if node.op in ("named", "neg", "abs", "int", "sum"):
             amount = amounts[0]
             return None if node.op == "named" and self._is_bad_ratio(amount) else amount
@@ -100,7 +102,7 @@ class _Check:
 
     def _operand(self, node: Node, operand: Node) -> Amount | None:
         amount = self._amount(operand)
-        if node.op in ("*", "/") and _is_size(operand) and operand.value in (SIZES["K"], PAGE, SIZES["M"]):
+        if node.op in ("*", "/") and is_size(operand) and operand.value in (SIZES["K"], PAGE, SIZES["M"]):
             other = self._amount(node.operands[operand is node.operands[0]])
             if other is None or other.named:
                 return Amount(constant=float(operand.value))  # `ram_total * 1K` converts
@@ -125,8 +127,8 @@ class _Check:
         readings = frozenset(one * other**sign for one in left.readings for other in right.readings)
         if len(readings) > MAX_READINGS or not all(1e-100 < reading < 1e100 for reading in readings):
             return None
-        named = tuple({unit: (node, unit) for node, unit in (*right.named, *left.named)}.values())[::-1]
-        return Amount(left.power + sign * right.power, left.scale * right.scale**sign, readings, named)
+        power, scale = left.power + sign * right.power, left.scale * right.scale**sign
+        return Amount(power, scale, readings, _named(left, right))
 
     def _as_factor(self, amount: Amount) -> Amount:
         size = abs(amount.constant or 1)
@@ -156,7 +158,7 @@ class _Check:
                 self._clashes[node] = first, operand
                 return None
         scale = unit.scale if unit.scale in readings else min(readings)
-        return replace(unit, scale=scale, readings=readings)
+        return replace(unit, scale=scale, readings=readings, named=_named(*[each for _, each in measured]))
 
     def _has(self, amount: Amount, scale: float) -> bool:
         return any(
@@ -172,17 +174,16 @@ class _Check:
     def _clash(self, node: Node, left: Node, right: Node) -> Slip:
         one, other = self._amounts[left], self._amounts[right]
         assert one and other
-        finer, factor = (
-            (left, other.scale / one.scale) if one.scale < other.scale else (right, one.scale / other.scale)
-        )
-        edits = self._in_bytes(node) or _divided(finer, factor)
+        edits = self._in_bytes(node) or _divided(right, one.scale / other.scale)
         return Slip(node, f"mixed units: {_described(left, one)}, and {_described(right, other)}", edits)
 
     def _bad_ratio(self, node: Node) -> Slip:
         amount = self._amounts[node]
         assert amount
         units = ", and ".join(f"{each.written} is in {unit}" for each, unit in amount.named)
-        edits = self._in_bytes(node) or _divided(node, 1 / amount.scale)
+        # Of the 1000 in `mem / ram_total * 1000`, which could convert or weigh, assume the lesser mistake.
+        scale = min(amount.readings, key=lambda reading: abs(math.log(reading)))
+        edits = self._in_bytes(node) or _divided(node, 1 / scale)
         return Slip(node, f"mixed units: {units}", edits)
 
     def _in_bytes(self, root: Node) -> list[Edit]:
@@ -201,8 +202,16 @@ class _Check:
         return list(dict.fromkeys(edits))
 
 
-def _is_size(node: Node) -> bool:
-    return node.op == "literal" and not isinstance(node.value, str) and node.written.strip("() ")[-1] in SIZES
+def _named(*amounts: Amount) -> tuple[tuple[Node, str], ...]:
+    first: dict[str, Node] = {}
+    for amount in amounts:
+        for node, unit in amount.named:
+            first.setdefault(unit, node)
+    return tuple((node, unit) for unit, node in first.items())
+
+
+def _are_same(one: Amount, other: Amount) -> bool:
+    return (one.power, one.readings, bool(one.named)) == (other.power, other.readings, bool(other.named))
 
 
 def _folded(op: str, left: float, right: float) -> Amount | None:

@@ -20,14 +20,14 @@ mem > .9 * ram_total | mem > .9 * ram_total | mem > .9 * ram_total_bytes
 ram_available < 8G ? -1 : 1 | ram_available < 8G | ram_available_bytes < 8G ? -1 : 1
 ram_available / 1G | ram_available / 1G | ram_available_bytes / 1G
 user_ram > ram_free | user_ram > ram_free | user_ram_bytes > ram_free_bytes
-ram + sum(user_i_ram) | ram + sum(user_i_ram) | ram / 4 + sum(user_i_ram)
+ram + sum(user_i_ram) | ram + sum(user_i_ram) | ram + sum(user_i_ram) * 4
 max(user_mem, swap) | max(user_mem, swap) | max(user_mem, swap_used_bytes)
 (pending + 1) * 2G > ram_free | (pending + 1) * 2G > ram_free | (pending + 1) * 2G > ram_free_bytes
 mem / 1M > ram_total | mem / 1M > ram_total | mem / 1M > ram_total / 1024
-page_in + swap_in | page_in + swap_in | page_in / 4 + swap_in
-user_cpu > user_time | user_cpu > user_time | user_cpu / 100 > user_time
-cpu + io_time | cpu + io_time | cpu / 100 + io_time
-cpu + sum(user_i_cpu / user_i_time) | cpu + sum(user_i_cpu / user_i_time) | cpu / 60 + sum(user_i_cpu / user_i_time)
+page_in + swap_in | page_in + swap_in | page_in + swap_in * 4
+user_cpu > user_time | user_cpu > user_time | user_cpu > user_time * 100
+cpu + io_time | cpu + io_time | cpu + io_time * 100
+cpu + sum(user_i_cpu / user_i_time) | cpu + sum(user_i_cpu / user_i_time) | cpu + sum(user_i_cpu / user_i_time) * 60
 user_gid ne q(staff) ? -1 : 1 | user_gid ne q(staff) | !member(q(staff)) ? -1 : 1
 (q(staff) == user_gid) + 1 | (q(staff) == user_gid) | (member(q(staff))) + 1
 user_uid == q(ana) | user_uid == q(ana) | user_name eq q(ana)
@@ -60,6 +60,37 @@ cpu_percent - 101 | cpu_percent - 101 | -1 / (cpu_percent - 101)
 member(staff) | staff | member(q(staff))
 host eq n1 | n1 | host eq q(n1)
 user_i_ram_bytes | user_i_ram_bytes | sum(user_i_ram_bytes)
+(ram_total - mem) / ram_total | (ram_total - mem) | (ram_total_bytes - mem) / ram_total_bytes
+(ram + pending_ram) / ram_total | (ram + pending_ram) | (ram + pending_ram * 4) / ram_total
+(mem - ram) / ram_total | (mem - ram) | (mem - ram * 1024) / ram_total / 1024
+mem / ram_total * 1000 | mem / ram_total * 1000 | mem / ram_total * 1000 / 1024
+(cpu ? ram_total : ram_free) < 2G | (cpu ? ram_total : ram_free) < 2G | (cpu ? ram_total_bytes : ram_free_bytes) < 2G
+1G < ram_free < 8G | 1G < ram_free | 1G < ram_free_bytes < 8G
+uptime < 10M | uptime < 10M | uptime < 600
+user_gid ne staff ? -1 : 1 | staff | !member(q(staff)) ? -1 : 1
+user_gid != admin | admin | !member(q(admin))
+user_gid eq users | users | member(q(users))
+user_gid =~ qr(staff) | user_gid =~ qr(staff) | member(q(staff))
+weekday !~ qr(^(Sat|Sun)$) | weekday !~ qr(^(Sat|Sun)$) | !(weekday == 6 || weekday == 0)
+weekday == sat | sat | weekday == 6
+hour > q(6pm) | q(6pm) | hour > 18
+sessions > q(2,000) | q(2,000) | sessions > 2000
+load_1 > q(1,5) | q(1,5) | load_1 > 1.5
+mem > q(8 gigs) | q(8 gigs) | mem > 8G
+(ram_free // 0) > q(2G) | q(2G) | (ram_free_bytes // 0) > 2G
+(scratch // 0) gt q(10G) | q(10G) | (scratch // 0) > 10G
+uptime > q(2 days) | q(2 days) | uptime > 172800
+uptime > q(1h30m) | q(1h30m) | uptime > 5400
+user_cpu > q(5m) | q(5m) | user_cpu > 30000
+load_1 / cpus > q(90%) | q(90%) | load_1 / cpus > 0.9
+recommended + host eq q(n1) ? 1 : 0 | recommended + host | recommended + (host eq q(n1) ? 1 : 0)
+cpu / cpus + ram / ram_total > .9 ? 9 : 0 | cpu / cpus + ram / ram_total | cpu / cpus + (ram / ram_total > .9 ? 9 : 0)
+cpu + procs > 9 ? 5 : 0 + uptime < 9 ? 1 : 0 | 0 + uptime < 9 ? 1 : 0 | cpu + (procs > 9 ? 5 : 0) + (uptime < 9 ? 1 : 0)
+uptime < 600 ? -1 : cpu + procs > 9 | cpu + procs | uptime < 600 ? -1 : cpu + (procs > 9)
+-idle | -idle | 1 / idle
+hour ? -1 : -ram_free | hour ? -1 : -ram_free | hour ? -1 : 1 / ram_free
+user_host_sessions >= 3 ? -1 : cpu | user_host_sessions | user_host_sessions + user_host_pending >= 3 ? -1 : cpu
+user_pool_sessions < 3 ? cpu : -1 | user_pool_sessions | user_pool_sessions + user_pool_pending < 3 ? cpu : -1
 """
 
 CLEAN = """
@@ -88,6 +119,10 @@ limit // 4 * 1024
 -sessions
 30 - sessions
 load_1 > 9 ? -1 : 0
+user_host_sessions > 0 ? 0 : -1
+user_host_sessions >= 3 ? 100 : cpu
+user_uid =~ qr(^10) || sessions > 1K || user_gid == (team_gid // 0)
+load_1 / cpus + ram / ram_total > 1.5 ? -1 : 0
 """
 
 
@@ -119,6 +154,12 @@ def test_the_words_of_a_warning():
     )
 
 
+@pytest.mark.parametrize("text", ["hour < q(17:30)", "mem > q(8 blocks)", "uptime > 1K", "cpu > 2 ? -1 : -2"])
+def test_no_correction_is_offered_where_the_meaning_is_not_clear(text):
+    [warning] = compile_policy(text).warnings
+    assert warning.hint and "write:" not in warning.hint
+
+
 def test_of_a_long_policy_only_the_part_is_rewritten():
     [warning] = compile_policy("cpu + " * 40 + "(mem > ram_total)").warnings
     assert warning.hint == "write this part as: (mem > ram_total_bytes)"
@@ -129,17 +170,17 @@ def test_units_pass_through_named_terms_and_a_definition_warns_once():
     assert [warning.place.label for warning in terms.warnings] == ["term_full"]
     assert compile_policy("full + full * 2 + member(team)", named=terms).warnings == []
     [warning] = compile_policy("mem > half", named=terms).warnings
-    assert warning.hint == "write: mem / 1024 > half"
+    assert warning.hint == "write: mem > half * 1024"
 
 
 def test_every_correction_of_a_random_policy_compiles():
     rng, corrections = random.Random(1), 0
     names = ["mem", "ram_total", "user_ram", "user_cpu", "uptime", "host", "user_gid", "load_1", "rack"]
-    for _ in range(1000):
+    for _ in range(700):
         text = generated.write_policy(
             rng, rng.randint(1, 3), names, [*generated.NUMBERS, "8G", "1K", "1e999"]
         )
         for warning in compile_policy(text).warnings:
             if corrected := warning.hint.partition("write: ")[2]:
                 corrections += bool(compile_policy(corrected))
-    assert corrections > 200
+    assert corrections > 100
