@@ -130,7 +130,7 @@ def _comparison(node: Node, one: Node, other: Node) -> list[Slip]:
 
 def _suffix(node: Node, literal: Node, measured: Node | None) -> Slip:
     """`node` is the literal itself, or its comparison with `measured`."""
-    amount = amounts.meant(literal.name, measured and _unit(measured))
+    amount = amounts.meant(literal.name, _unit(measured) if measured else None)
     message = f"{literal.written} counts as {perl.text(perl.number(literal.name))}: its suffix is ignored"
     if not amount:
         advice = "write a plain number, or a size such as 8G"

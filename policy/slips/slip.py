@@ -28,7 +28,7 @@ class Slip:
 
     def diagnostic(self, correction: Correction | None) -> Diagnostic:
         start, end = self.span
-        hint = "; ".join(filter(None, [self.advice, correction and correction.hint()]))
+        hint = "; ".join(filter(None, [self.advice, correction.hint() if correction else ""]))
         return Diagnostic("warning", self.message, hint, self.node.source.locate(start, end - start))
 
 
