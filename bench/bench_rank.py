@@ -14,6 +14,8 @@ PROVIDERS = 1000
 ROUNDS = 40
 TYPES = [name for name in SLA_DEFAULTS.values if name != INFINITY]
 METRICS = [name.replace("_", " ") for name in METRIC_DEFAULTS.values]
+STEPS = ("create", "run", "delete", "clear")
+PROBES = [f"{step}_{part}" for step in STEPS for part in ("result", "responseTime", "status")]
 
 
 def sla(name: str, targets: int, draw: random.Random) -> dict:
@@ -40,6 +42,12 @@ def metric(provider: str, name: str, full: bool, draw: random.Random) -> dict:
     return bare | rest | {"paasThresholds": [], "historyClocks": [], "historyValues": []} if full else bare
 
 
+def probed(provider: str, draw: random.Random) -> dict:
+    metrics = [metric(provider, name, True, draw) for name in PROBES]
+    metrics = [each | {"metricValue": 1.0} if "result" in each["metricName"] else each for each in metrics]
+    return {"service_id": f"service-{provider}", "type": "org.openstack.nova", "metrics": metrics}
+
+
 def requests() -> dict[str, dict]:
     draw, names = random.Random(1), [f"provider-{number}" for number in range(PROVIDERS)]
 
@@ -48,11 +56,19 @@ def requests() -> dict[str, dict]:
 
     slas = [sla(name, 4, draw) for name in names]
     priority = [{"sla_id": f"sla-{name}", "weight": draw.random()} for name in names]
+    preferences = [{"service_type": "compute", "priority": priority}]
     return {
+        "services, 4 targets, 12 full metrics": {
+            "sla": slas,
+            "preferences": preferences,
+            "monitoring": [
+                {"provider": name, "services": [probed(name, random.Random(name))]} for name in names
+            ],
+        },
         "4 targets, 12 full metrics": {"sla": slas, "monitoring": monitoring(True)},
         "4 targets, 12 bare metrics": {"sla": slas, "monitoring": monitoring(False)},
         "1 target, no metrics": {"sla": [sla(name, 1, draw) for name in names]},
-        "preferences": {"sla": slas, "preferences": [{"service_type": "compute", "priority": priority}]},
+        "preferences": {"sla": slas, "preferences": preferences},
     }
 
 

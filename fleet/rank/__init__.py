@@ -1,4 +1,5 @@
-"""Ranks cloud providers by a user's preferences, or else by their SLAs and monitoring.
+"""Ranks cloud providers, or their services, by a user's preferences, their SLAs and monitoring.
 
-The pure core is `request` -> `ranking`, with `factors` and `rules`. `server` offers it over HTTP.
+The pure core is `request` -> `ranking`, with `factors` and `rules`. It answers in the form of the INDIGO
+ranker 0.6 (providers) or, through `services`, of 0.7. `server` offers it over HTTP.
 """

@@ -14,7 +14,7 @@ from ballast.common.cli import add_json_flag, console, flag_type, print_diagnost
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.extras import require_extra
 from ballast.common.text import read_text
-from ballast.fleet.rank import factors, request, store
+from ballast.fleet.rank import factors, request, shape, store
 
 if TYPE_CHECKING:
     import ssl
@@ -25,13 +25,20 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     for name, summary, add_flags in (
-        ("providers", "rank the providers in a request, and show why", _providers_flags),
+        ("providers", "rank the providers or services in a request, and show why", _providers_flags),
         ("serve", "answer the INDIGO Orchestrator's requests over HTTP", _serve_flags),
     ):
         action = actions.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         add_flags(action)
         action.add_argument("-r", "--rules-file", metavar="FILE", help="how a target and a metric score")
         action.add_argument("--all-services", action="store_true", help="score more than an SLA's first")
+        action.add_argument(
+            "--form",
+            choices=shape.FORMS,
+            default=shape.AUTO,
+            help="services for an Orchestrator from 2.2 on, providers for an older one"
+            " (default: auto, by the request's shape)",
+        )
         action.set_defaults(usage_error=action.error)
 
 
@@ -51,8 +58,12 @@ def _providers_flags(parser: argparse.ArgumentParser) -> None:
 
 def _serve_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("sla_priority", metavar="SLA_FILE", help="a factor for each type of target")
-    add("metric_normalization", metavar="METRIC_FILE", help="a factor for each metric")
+    for name, metavar, summary in (
+        ("sla_priority", "SLA_FILE", "a factor for each type of target"),
+        ("metric_normalization", "METRIC_FILE", "a factor for each metric"),
+    ):
+        # Not nargs="?", with which argparse refuses a flag between the two files.
+        add(name, metavar=metavar, help=f"{summary}; --form services needs neither file").required = False
     port = flag_type(values.whole(0, 65535))
     add("-p", "--port", metavar="N", type=port, default=8080, help="default: 8080; 0 takes a free one")
     add("--address", default="127.0.0.1", help="to listen on (default: 127.0.0.1)")
@@ -69,6 +80,9 @@ def _serve_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ballast.fleet.rank.rules import read_rules
 
+    needs_files = args.action == "serve" and (args.sla_priority or args.form != shape.SERVICES)
+    if needs_files and args.metric_normalization is None:
+        args.usage_error("give SLA_FILE and METRIC_FILE, or neither with --form services")
     sla, sla_warnings = factors.read_factors(args.sla_priority, factors.SLA_DEFAULTS)
     metric, metric_warnings = factors.read_factors(args.metric_normalization, factors.METRIC_DEFAULTS)
     rules = read_rules(args.rules_file)
@@ -82,15 +96,15 @@ def _providers(args: argparse.Namespace, sla: factors.Factors, metric: factors.F
     from ballast.fleet.rank import ranking, report
 
     source = "standard input" if args.request == "-" else args.request
-    asked = request.parse_request(read_text(args.request, request.MAX_BYTES), source)
+    asked = request.parse_request(read_text(args.request, request.MAX_BYTES), source, args.form)
     result = ranking.rank(asked, sla, metric, rules)
     if args.json:
         print_json(result.response())
     else:
-        headings, rows = report.as_table(result, asked, args.detail)
-        unranked = [(entry.name, entry.reason) for entry in result.entries if entry.reason]
-        console().print(table(headings, rows, report.NUMERIC) if rows else "No provider is ranked.")
-        if unranked:
+        headings, rows = report.as_table(result, args.detail)
+        nothing = f"No {headings[0].lower()} is ranked."
+        console().print(table(headings, rows, report.NUMERIC) if rows else nothing)
+        if unranked := report.unranked(result):
             console().print("", table(["NOT RANKED", "REASON"], unranked))
     sys.stdout.flush()
     print_diagnostics(result.warnings)
@@ -126,9 +140,13 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
     return load_keystore(args.keystore_path, password)
 
 
-def _store(base: factors.Factors, factor_file: str, name: str, folder: str | None) -> store.FactorStore:
+def _store(
+    base: factors.Factors, factor_file: str | None, name: str, folder: str | None
+) -> store.FactorStore:
+    if not folder and not factor_file:
+        return store.FactorStore(base, "")
     kept = store.FactorStore(
-        base, os.path.join(folder, name) if folder else store.custom_path(factor_file, name)
+        base, os.path.join(folder, name) if folder else store.custom_path(factor_file or "", name)
     )
     if kept.posted:
         logging.info("%s overrides %s", kept.path, ", ".join(kept.posted))
@@ -154,6 +172,7 @@ def _serve(args: argparse.Namespace, sla: factors.Factors, metric: factors.Facto
         _store(sla, args.sla_priority, store.SLA_CUSTOM, args.state_dir),
         _store(metric, args.metric_normalization, store.METRIC_CUSTOM, args.state_dir),
         rules,
+        args.form,
     )
     if not loopback:
         logging.info(

@@ -6,12 +6,20 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ballast.common.errors import Diagnostic
 from ballast.fleet.rank.factors import Factors
-from ballast.fleet.rank.request import GUARANTEES, LIMITS, Metric, Request, Service
+from ballast.fleet.rank.notes import Notes
+from ballast.fleet.rank.request import Metric, Preference, Request, Service, ServiceRequest
 from ballast.fleet.rank.rules import Rules
-from ballast.fleet.rank.scoring import Sheet, score_metrics, score_targets, unknown_names
-from ballast.policy import failure_cause
+from ballast.fleet.rank.scoring import (
+    Sheet,
+    failure,
+    note_unknown_restrictions,
+    rounded,
+    score_metrics,
+    score_targets,
+    unknown_names,
+)
+from ballast.fleet.rank.services import ServiceRanking, rank_services
 
 
 @dataclass(slots=True)
@@ -19,16 +27,17 @@ class Entry:
     name: str
     rank: float
     reason: str = ""  # why it could not be ranked
-    source: int = -1  # its index in the sheets, or among the request's preferences
+    source: int = -1  # its index in the sheets, or among the preferences
 
 
 @dataclass
 class Ranking:
     """`entries` are best first, with the unranked last. There are no sheets if preferences decided."""
 
+    warnings: Notes
     entries: list[Entry] = field(default_factory=list)
-    warnings: list[Diagnostic] = field(default_factory=list)
     sheets: tuple[Sheet, Sheet] | None = None  # targets and metrics
+    preferences: list[Preference] = field(default_factory=list)
 
     def response(self) -> list[dict[str, object]]:
         return [
@@ -36,22 +45,20 @@ class Ranking:
             for entry in self.entries
         ]
 
-    def warn(self, names: list[str], message: str, hint: str) -> None:
-        """One warning however many `names` it concerns, and none for none."""
-        if names:
-            more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
-            listed = ", ".join(name[:100] for name in names[:3]) + more
-            self.warnings.append(Diagnostic("warning", f"{message}: {listed}", hint))
 
-
-def rank(request: Request, sla_factors: Factors, metric_factors: Factors, rules: Rules) -> Ranking:
+def rank(
+    request: Request | ServiceRequest, sla_factors: Factors, metric_factors: Factors, rules: Rules
+) -> Ranking | ServiceRanking:
+    if isinstance(request, ServiceRequest):
+        return rank_services(request, sla_factors, metric_factors, rules)
     if request.preferences:
         return _by_preference(request)
     return _by_score(request, sla_factors, metric_factors, rules)
 
 
 def _by_preference(request: Request) -> Ranking:
-    ranking, preferences = Ranking(), request.preferences
+    preferences = request.preferences
+    ranking = Ranking(Notes(request.notes), preferences=preferences)
     providers = {sla.id: sla.provider for sla in request.slas}
     known = [index for index, (sla_id, _) in enumerate(preferences) if sla_id in providers]
     known.sort(key=lambda index: -preferences[index][1])
@@ -61,17 +68,23 @@ def _by_preference(request: Request) -> Ranking:
             best[name] = Entry(name, float(len(known) - position), source=index)
     unknown = list(dict.fromkeys(sla_id for sla_id, _ in preferences if sla_id not in providers))
     ranking.entries = [*best.values(), *(Entry(name, 0.0, f'no SLA has the id "{name}"') for name in unknown)]
-    ranking.warn(unknown, "a preference names no known SLA", "each sla_id must equal the id of an SLA")
+    ranking.warnings.about(
+        unknown, "a preference names no known SLA", "each sla_id must equal the id of an SLA"
+    )
     if len(providers) < len(request.slas):
         shared = [
             name for name, count in Counter(sla.id for sla in request.slas).items() if name and count > 1
         ]
-        ranking.warn(shared, "several SLAs share an id, and the last counts", "give each its own")
+        ranking.warnings.about(shared, "several SLAs share an id, and the last counts", "give each its own")
+    unwanted = (sla.provider for sla in request.slas if sla.provider not in best)
+    ranking.warnings.about(unwanted, "a provider that no preference names is left out", "", "note")
+    measured = (provider for provider, metrics in request.monitoring if metrics)
+    ranking.warnings.about(measured, "preferences alone decide, so metrics have no effect for", "", "note")
     return ranking
 
 
 def _by_score(request: Request, sla_factors: Factors, metric_factors: Factors, rules: Rules) -> Ranking:
-    ranking = Ranking()
+    ranking = Ranking(Notes(request.notes))
     latest = {sla.provider: sla for sla in request.slas}
     providers, slas = list(latest), list(latest.values())
     services = [sla.services if rules.all_services else sla.services[:1] for sla in slas]
@@ -81,10 +94,9 @@ def _by_score(request: Request, sla_factors: Factors, metric_factors: Factors, r
     ranking.sheets = targets, metrics
     for index, (promised, observed) in enumerate(zip(targets.totals(), metrics.totals(), strict=True)):
         if math.isfinite(total := promised + observed):
-            # Fifteen digits drop binary noise, so that 53.12 prints as such and equal sums tie.
-            ranking.entries.append(Entry(providers[index], float(f"{total:.15g}"), "", index))
+            ranking.entries.append(Entry(providers[index], rounded(total), "", index))
         else:
-            ranking.entries.append(Entry(providers[index], 0.0, _failure(targets, metrics, index), index))
+            ranking.entries.append(Entry(providers[index], 0.0, failure(targets, metrics, index), index))
     ranking.entries += [
         Entry(name, 0.0, "it has metrics but no SLA") for name in measured if name not in latest
     ]
@@ -106,7 +118,9 @@ def _metrics_by_provider(request: Request, ranking: Ranking) -> dict[str, list[M
         if len(valued) < len(metrics):
             blank.append(provider)
         measured.setdefault(provider, []).extend(valued)
-    ranking.warn(blank, "a metric with no metricValue was skipped for", "check the monitoring service")
+    ranking.warnings.about(
+        blank, "a metric with no metricValue was skipped for", "check the monitoring service"
+    )
     return measured
 
 
@@ -114,20 +128,16 @@ def _warn_of_slas(request: Request, services: list[list[Service]], rules: Rules,
     slas = request.slas
     if len(services) < len(slas):
         repeated = [name for name, count in Counter(sla.provider for sla in slas).items() if count > 1]
-        ranking.warn(repeated, "only the last of several SLAs counts for", "send one SLA for each provider")
+        ranking.warnings.about(
+            repeated, "only the last of several SLAs counts for", "send one SLA for each provider"
+        )
     if not rules.all_services:
         several = [sla.provider for sla in slas if len(sla.services) > 1]
-        ranking.warn(several, "services after the first were skipped for", "--all-services scores them all")
+        ranking.warnings.about(
+            several, "services after the first were skipped for", "--all-services scores them all"
+        )
     incomplete = [sla.provider for sla in slas if sla.incomplete]
-    ranking.warn(incomplete, "a service was dropped for", "a service needs type, service_id and targets")
-    stated = {key for own in services for _, targets in own for target in targets for key in target[2]}
-    hint = "restrictions are total_, user_ or instance_, then guaranteed or limit"
-    ranking.warn(sorted(stated.difference(LIMITS, GUARANTEES)), "an unknown restriction has no effect", hint)
-
-
-def _failure(targets: Sheet, metrics: Sheet, provider: int) -> str:
-    for kind, sheet in (("target", targets), ("metric", metrics)):
-        for row in sheet.rows(provider):
-            if math.isnan(score := sheet.scores[row]):
-                return f'the {kind} rule fails on "{sheet.names[row][:100]}": {failure_cause(score)}'
-    return "its score is too large to hold"
+    ranking.warnings.about(
+        incomplete, "a service was dropped for", "a service needs type, service_id and targets"
+    )
+    note_unknown_restrictions(services, ranking.warnings)

@@ -1,4 +1,4 @@
-"""The rules file: one expression of the policy language for a target, and one for a metric."""
+"""The rules file: expressions of the policy language that score a target and a metric."""
 
 from __future__ import annotations
 
@@ -17,12 +17,18 @@ DEFAULT_TARGET = (
     " + instance_limit + instance_guaranteed) * factor"
 )
 DEFAULT_METRIC = "(response_time ? -value : value) * factor"
+DEFAULT_SERVICE_METRIC = "score"
 _NUMBERS = {
     "target": (*LIMITS, *GUARANTEES, *(f"{scope}_unlimited" for scope in SCOPES), "factor", INFINITY),
     "metric": ("value", "factor", "response_time"),
+    "service_metric": ("value", "score"),
 }
-_TEXTS = {"target": ("type", "unit", "service_type", "provider", "customer"), "metric": ("name", "provider")}
-_KEYS = ("target", "metric", "services")
+_TEXTS = {
+    "target": ("type", "unit", "service_type", "provider", "customer"),
+    "metric": ("name", "provider"),
+    "service_metric": ("name", "service_type", "provider"),
+}
+_KEYS = (*_NUMBERS, "services")
 
 
 def _compile(key: str, text: str, entry: Entry | None = None) -> Policy:
@@ -34,11 +40,12 @@ def _compile(key: str, text: str, entry: Entry | None = None) -> Policy:
 class Rules:
     target: Policy = field(default_factory=lambda: _compile("target", DEFAULT_TARGET))
     metric: Policy = field(default_factory=lambda: _compile("metric", DEFAULT_METRIC))
+    service_metric: Policy = field(default_factory=lambda: _compile("service_metric", DEFAULT_SERVICE_METRIC))
     all_services: bool = False
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        return self.target.warnings + self.metric.warnings
+        return self.target.warnings + self.metric.warnings + self.service_metric.warnings
 
 
 def read_rules(path: str | None) -> Rules:
@@ -53,7 +60,7 @@ def parse_rules(text: str, file: str) -> Rules:
     entries: dict[str, Entry] = {}
     for entry in parse_rc(text, file):
         if entry.key not in _KEYS:
-            hint = 'the keys are target, metric and services; end a line with "\\" to continue it'
+            hint = 'the keys are target, metric, service_metric and services; end a line with "\\" to continue it'
             raise BallastError(
                 f'unknown key "{entry.key}"', did_you_mean(entry.key, _KEYS, hint), entry.place
             )
@@ -70,6 +77,11 @@ def parse_rules(text: str, file: str) -> Rules:
 
 def _equivalent(text: str) -> str:
     """A hint that holds the rule to write instead."""
+    if "RankedService" in text:
+        return (
+            "the two rules that ship with the ranker 0.7 are built in. To change them, write target and"
+            " service_metric rules; docs/planners/rank.md lists the terms"
+        )
     try:
         expression = drools.translate(text)
         _compile("target", expression)

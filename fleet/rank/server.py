@@ -1,4 +1,4 @@
-"""The five routes of the INDIGO Cloud Provider Ranker."""
+"""The routes of the INDIGO Cloud Provider Ranker, 0.6 and 0.7."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections import OrderedDict
 
 from aiohttp import web
 
+from ballast.common import VERSION
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.names import printable
 from ballast.common.text import decode_text
@@ -17,6 +18,7 @@ from ballast.fleet.rank.document import parse_object
 from ballast.fleet.rank.ranking import rank
 from ballast.fleet.rank.request import MAX_BYTES, parse_request
 from ballast.fleet.rank.rules import Rules
+from ballast.fleet.rank.shape import AUTO
 from ballast.fleet.rank.store import FactorStore
 
 MAX_HELD = 8 * MAX_BYTES  # in all unfinished bodies together, since anyone may post to /rank
@@ -30,6 +32,7 @@ class _QuietLog:
 
     def __init__(self) -> None:
         self._said: OrderedDict[str, float] = OrderedDict()
+        self._next_apology = 0.0
 
     def say(self, diagnostic: Diagnostic) -> None:
         now, text = asyncio.get_running_loop().time(), str(diagnostic)
@@ -37,7 +40,12 @@ class _QuietLog:
             self._said.popitem(last=False)
         if text not in self._said and len(self._said) < LINES_PER_HOUR:
             self._said[text] = now
-            log.warning("%s", text)
+            log.log(logging.INFO if diagnostic.severity == "note" else logging.WARNING, "%s", text)
+        elif text not in self._said and now >= self._next_apology:
+            self._next_apology = now + 3600
+            log.warning(
+                "over %d warnings in an hour; rank providers shows all of a request's", LINES_PER_HOUR
+            )
 
 
 class _Bodies:
@@ -63,13 +71,15 @@ class _Bodies:
         return decode_text(bytes(body), "request")
 
 
-def ranker_app(guard: Guard, sla: FactorStore, metric: FactorStore, rules: Rules) -> web.Application:
+def ranker_app(
+    guard: Guard, sla: FactorStore, metric: FactorStore, rules: Rules, form: str = AUTO
+) -> web.Application:
     quiet, bodies = _QuietLog(), _Bodies()
 
     @public
     async def rank_providers(request: web.Request) -> web.Response:
         try:
-            asked = parse_request(await bodies.text(request, MAX_BYTES), "request")
+            asked = parse_request(await bodies.text(request, MAX_BYTES), "request", form)
         except BallastError as error:
             quiet.say(error.diagnostic)
             raise
@@ -78,8 +88,12 @@ def ranker_app(guard: Guard, sla: FactorStore, metric: FactorStore, rules: Rules
             quiet.say(warning)
         return web.json_response(ranking.response())
 
+    async def info(request: web.Request) -> web.Response:
+        return web.json_response({"build": {"name": "ballast", "version": VERSION}, "form": form})
+
     app = make_app(guard, max_body=MAX_BYTES)
     app.router.add_post("/rank", rank_providers)
+    app.router.add_get("/info", info)
     _add_factor_routes(app, guard, bodies, "sla", sla)
     _add_factor_routes(app, guard, bodies, "paas", metric)
     return app
@@ -95,6 +109,8 @@ def _add_factor_routes(
         return web.json_response(values)
 
     async def post(request: web.Request) -> web.Response:
+        if not store.path:
+            raise Refusal(409, "there is nowhere to store factors", "start the server with --state-dir")
         changes = parse_object(await bodies.text(request, factors.MAX_BYTES), "request", factors.EXAMPLE)
         # Nothing is awaited from here on, so two posts cannot lose each other's changes.
         posted = store.with_changes(changes)

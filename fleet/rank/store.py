@@ -18,7 +18,10 @@ def custom_path(factor_file: str, name: str) -> str:
 
 
 class FactorStore:
-    """Only what was posted is stored, so later edits to the factor file still apply to the rest."""
+    """Only what was posted is stored, so later edits to the factor file still apply to the rest.
+
+    With an empty `path`, nothing can be posted.
+    """
 
     def __init__(self, base: Factors, path: str) -> None:
         self.path = path

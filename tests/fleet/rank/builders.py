@@ -39,9 +39,9 @@ def prefer(*pairs):
     }
 
 
-def ranked(*slas, sla_factors=(), metric_factors=(), rules="", **more):
+def ranked(*slas, sla_factors=(), metric_factors=(), rules="", form="auto", **more):
     return rank(
-        parse_request(json.dumps({"sla": slas, **more})),
+        parse_request(json.dumps({"sla": slas, **more}), form=form),
         SLA_DEFAULTS.merged(check_factors(dict(sla_factors))),
         METRIC_DEFAULTS.merged(check_factors(dict(metric_factors))),
         parse_rules(rules, "rules"),

@@ -15,10 +15,23 @@ def providers(*args, **options):
 
 
 def test_the_manual_shows_what_the_example_prints():
-    done = providers(REQUEST)
+    done = providers(ROOT / "conf/rank/services.json")
     assert (done.returncode, done.stderr) == (0, "")
-    assert "3061.62" in done.stdout
+    assert "south-nova" in done.stdout
     assert "\n".join(map(str.rstrip, done.stdout.split("\n"))) in (ROOT / "docs/planners/rank.md").read_text()
+
+
+def test_the_older_example():
+    done = providers(REQUEST)
+    assert (done.stdout.split("\n")[1].split(), done.stderr) == (["north", "3061.62"], "")
+
+
+def test_either_form_can_be_forced():
+    done = providers(ROOT / "conf/rank/services.json", "--form", "providers", "--json")
+    assert ("name" in json.loads(done.stdout)[0], "by service has no effect" in done.stderr) == (True, True)
+    done = providers(REQUEST, "--form", "services", "--json")
+    assert json.loads(done.stdout)[0]["service_id"] == "south-compute"
+    assert "metrics outside a service have no effect on services, for: north, west" in done.stderr
 
 
 def test_detail_can_be_limited():

@@ -1,4 +1,4 @@
-"""The five routes, on loopback."""
+"""The routes, on loopback."""
 
 import contextlib
 import datetime
@@ -7,6 +7,7 @@ import re
 import shutil
 import ssl
 import subprocess
+import urllib.error
 import urllib.request
 
 import pytest
@@ -26,16 +27,17 @@ from tests.support import BIN, ROOT, run, wait_for
 
 TOKEN = "a-made-up-token-for-tests"
 REQUEST = {"sla": [sla("a", target())], "monitoring": [metrics("a", ("OCCI CreateVM Result", 1))]}
+SERVICES = ROOT / "conf/rank/services.json"
 FILES = ["sla_priorities.json", "paasmetric_normalization.json"]
 
 
-def client_of(folder, loopback=True, token=None):
+def client_of(folder, loopback=True, token=None, form="auto"):
     """It always listens on loopback; `loopback` is only what the guard is told."""
     stores = (
         FactorStore(SLA_DEFAULTS, str(folder / SLA_CUSTOM)),
         FactorStore(METRIC_DEFAULTS, str(folder / METRIC_CUSTOM)),
     )
-    app = server.ranker_app(Guard(loopback=loopback, token=token), *stores, Rules())
+    app = server.ranker_app(Guard(loopback=loopback, token=token), *stores, Rules(), form)
     return test_utils.TestClient(test_utils.TestServer(app, host="127.0.0.1"))
 
 
@@ -135,6 +137,26 @@ async def test_the_log_is_bounded(tmp_path, caplog, monkeypatch):
         for kind in "xxxyzw":
             await client.post("/rank", json={"sla": [sla("a", target(kind))]})
     assert re.findall(r'type "(.)" has no factor', caplog.text) == ["x", "y", "z"]
+    assert caplog.text.count("over 3 warnings in an hour") == 1
+
+
+async def test_each_request_is_answered_in_its_own_form(tmp_path):
+    async with client_of(tmp_path) as client:
+        await client.post("/custom-sla-parameters", json={"public_ip": 2})
+        best = (await (await client.post("/rank", data=SERVICES.read_bytes())).json())[0]
+        assert (best["service_id"], best["rank"], best["total_score"]) == ("south-nova", 1, 70)
+        assert await rank_of(client) == 6001
+        assert (await (await client.get("/info")).json())["form"] == "auto"
+
+
+@pytest.mark.parametrize(
+    ("form", "key"), [("auto", "name"), ("providers", "name"), ("services", "service_id")]
+)
+async def test_empty_monitoring_needs_the_flag(tmp_path, caplog, form, key):
+    async with client_of(tmp_path, form=form) as client:
+        answer = await client.post("/rank", json={"sla": [sla("a", target(total_limit=1))], "monitoring": []})
+        assert key in (await answer.json())[0]
+    assert ("needs --form services" in caplog.text) == (form == "auto")
 
 
 @pytest.fixture
@@ -145,10 +167,10 @@ def folder(tmp_path):
 
 
 @contextlib.contextmanager
-def serving(folder, *flags):
+def serving(folder, *flags, files=FILES):
     """Yields the URL of the installed command."""
     with open(folder / "log", "wb") as log:
-        command = [BIN / "ballastctl", "rank", "serve", *FILES, "--port", "0", *flags]
+        command = [BIN / "ballastctl", "rank", "serve", *files, "--port", "0", *flags]
         process = subprocess.Popen(command, cwd=folder, stderr=log)
     try:
         yield wait_for(lambda: re.search(r"serving on (\S+)\n", (folder / "log").read_text()), 90)[1]
@@ -218,3 +240,20 @@ def test_faults_stop_the_start(folder, trust, args, words):
     (folder / "later" / SLA_CUSTOM).write_text('{"ballast_format": 2}')
     done = run("ballastctl", "rank", "serve", *args, "--port", "0", cwd=folder)
     assert (done.returncode, words in done.stderr) == (1, True), done.stderr
+
+
+def test_ranking_services_needs_no_factor_files(tmp_path):
+    with serving(tmp_path, "--form", "services", files=[]) as url:
+        assert (
+            json.load(urllib.request.urlopen(f"{url.rstrip('/')}/rank", SERVICES.read_bytes()))[0]["rank"]
+            == 1
+        )
+        with pytest.raises(urllib.error.HTTPError, match="409"):
+            urllib.request.urlopen(f"{url.rstrip('/')}/custom-sla-parameters", b"{}")
+    assert [path.name for path in tmp_path.iterdir()] == ["log"]
+
+
+@pytest.mark.parametrize("words", [[], [FILES[0]], [FILES[0], "--form", "services"]])
+def test_otherwise_both_files_are_needed(folder, words):
+    done = run("ballastctl", "rank", "serve", "--port", "0", *words, cwd=folder)
+    assert (done.returncode, "give SLA_FILE and METRIC_FILE" in done.stderr) == (2, True)
