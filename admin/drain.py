@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import math
 import sys
 import time
@@ -15,7 +16,9 @@ from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic
 from ballast.common.names import counted, is_host, printable
-from ballast.server.call import ask
+from ballast.common.settings import DATA_HOST, servers
+from ballast.common.settings.cluster import CLUSTER_URL
+from ballast.server.call import NotRunningError, ask, ask_server
 
 Json = dict[str, Any]
 
@@ -53,9 +56,31 @@ def _change(config: Config, command: str, words: list[str], **arguments: Any) ->
     """The answer for each host."""
     if len(words) == 1 and is_host(words[0]) and "keep" not in arguments:
         # The form that a server still knows if it has not been restarted since an upgrade.
-        return [ask(config, command, host=words[0], **arguments)]
-    batches = hostlist.batches(hostlist.find_hosts(config, words))
-    return [each for batch in batches for each in ask(config, f"{command}_hosts", hosts=batch, **arguments)]
+        answers = [ask(config, command, host=words[0], **arguments)]
+    else:
+        answers = []
+        for batch in hostlist.batches(hostlist.find_hosts(config, words)):
+            answers += ask(config, f"{command}_hosts", hosts=batch, **arguments)
+    cli.print_diagnostics(_other_servers_unaware(config))
+    return answers
+
+
+def _other_servers_unaware(config: Config) -> Iterator[Diagnostic]:
+    with contextlib.suppress(BallastError):  # a server older than this command, or a fault in data_host
+        if config.entry(CLUSTER_URL):
+            if not _is_in_step(config):
+                hint = "they learn of it once this server is in step with them; until then, run it on each"
+                yield Diagnostic("warning", "the other servers may not know of this yet", hint)
+        elif config.entry(DATA_HOST) and (count := len(set(servers(config)))) > 1:
+            hint = "run it on each, or join them with cluster_url"
+            yield Diagnostic("warning", f"only this server knows of this, and data_host names {count}", hint)
+
+
+def _is_in_step(config: Config) -> bool:
+    try:
+        return bool(ask_server(config, "in_step"))
+    except NotRunningError:
+        return False
 
 
 def run(args: argparse.Namespace) -> int:
@@ -95,10 +120,11 @@ def run_undrain(args: argparse.Namespace) -> int:
 
 def _wait(config: Config, hosts: list[str], timeout: float, out: TextIO) -> Json:
     """Returns once every host is known to be empty at one time, or a drain has ended, or time is up."""
-    deadline, shown = time.monotonic() + timeout, None
+    began, shown = time.monotonic(), None
+    deadline = began + timeout
     while True:
         try:
-            found = ask(config, "occupants", hosts=hosts)["hosts"]
+            found = ask(config, "occupants", hosts=hosts, waited=time.monotonic() - began)["hosts"]
         except BallastError as error:  # a restart should not end the wait
             found = [{"host": host, "drained": True, "users": [], "unknown": error.message} for host in hosts]
         users = [user for host in found for user in host["users"]]
@@ -136,4 +162,6 @@ def _remaining(config: Config, users: list[Json], unknown: dict[str, str]) -> It
     if users:
         yield from who.lines(config, sorted(users, key=busiest_first), who.SHOWN_ROWS)
     for host, reason in list(unknown.items())[: who.SHOWN_ROWS]:
-        yield printable(f"Whether {host} is empty is not known: {reason}.")
+        yield printable(f"{host} is not known to be empty: {reason}.")
+    if len(unknown) > who.SHOWN_ROWS:
+        yield f"The same goes for {counted(len(unknown) - who.SHOWN_ROWS, 'other host')}."

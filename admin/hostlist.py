@@ -17,6 +17,7 @@ from ballast.server.call import ask
 MAX_NAMES = 1_000_000  # that the brackets of one pattern may stand for
 MAX_STARS = 4
 BATCH = 40  # hosts that the server changes in one step; forgetting them takes longest, at about 4 ms
+HELP = "a name, its first part, or a pattern such as 'n[1-4]' or 'gpu*'"
 
 _BRACKETS = re.compile(r"\[([^][]*)\]")
 _RANGE = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?|([a-z])(?:-([a-z]))?")
@@ -24,8 +25,7 @@ _FORMS = "write patterns in quotes, such as 'n[1-4]', 'n[01-16,20]' or 'gpu*'"
 
 
 def add_hosts_argument(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
-    text = "a name, its first part, or a pattern such as 'n[1-4]' or 'gpu*'"
-    parser.add_argument("hosts", metavar="HOST", nargs=nargs, help=text)
+    parser.add_argument("hosts", metavar="HOST", nargs=nargs, help=HELP)
 
 
 def find_hosts(config: Config, words: list[str]) -> list[str]:
@@ -36,7 +36,7 @@ def find_hosts(config: Config, words: list[str]) -> list[str]:
     known = ask(config, "host_names") if patterns else []
     for pattern in patterns:
         if not (matches := matching(pattern, known)):
-            raise BallastError(f'"{pattern}" matches no host', "nothing was changed; see: ballastctl status")
+            raise BallastError(f'"{pattern}" matches no host', "see: ballastctl status")
         found.update(matches)
     return sorted(found, key=natural_key)
 

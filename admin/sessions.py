@@ -9,7 +9,7 @@ import sys
 from datetime import datetime
 from typing import Any
 
-from ballast.admin import people, record, tables
+from ballast.admin import hostlist, people, record, tables
 from ballast.common import cli, times
 from ballast.common.config import Config
 from ballast.common.names import counted, printable
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--until", metavar="TIME", type=cli.flag_type(times.end_of), help="those that had begun by then"
     )
     parser.add_argument("--user", metavar="USER", help="a name or a uid")
-    parser.add_argument("--host", metavar="HOST", help="its name, or the first part of it")
+    parser.add_argument("--host", metavar="HOST", help=hostlist.HELP)
     parser.add_argument("--open", action="store_true", help="add the sessions that have not ended")
     parser.add_argument(
         "--all", action="store_true", help=f"show every row, not only the last {SHOWN_SESSIONS}"
@@ -46,7 +46,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     config = Config.load(args.config)
-    answer = record.sessions(config, args.since, args.user, args.host, args.open)
+    by_pattern = args.host is not None and hostlist.is_pattern(args.host)
+    answer = record.sessions(config, args.since, args.user, None if by_pattern else args.host, args.open)
+    if by_pattern:  # among the record's own names, since it also has hosts that are gone
+        wanted = set(hostlist.matching(args.host, {each["host"] for each in answer["sessions"]}))
+        answer["sessions"] = [each for each in answer["sessions"] if each["host"] in wanted]
     if args.until is not None:
         answer["sessions"] = [each for each in answer["sessions"] if each["start"] <= args.until]
     sessions = answer["sessions"]

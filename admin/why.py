@@ -5,12 +5,14 @@ from __future__ import annotations
 import argparse
 import textwrap
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 from ballast.admin import record, tables
 from ballast.common import cli, times, values
 from ballast.common.config import Config
 from ballast.common.names import printable
+from ballast.common.settings.server import POOLS
 
 Json = dict[str, Any]
 
@@ -62,14 +64,34 @@ def run(args: argparse.Namespace) -> int:
         when = f" up to {times.show(args.at - 0.001)}" if args.at else ""
         print(printable(f"No pick is recorded for {args.user}{where}{when}."))
     else:
-        changes = record.state_changes(config, MAX_EVENTS, answer["picks"][0]["time"])
+        absences = _Absences(config, answer["picks"][0]["time"])
         several = len(answer["servers"]) > 1
-        print("\n\n".join("\n".join(_lines(pick, changes, several)) for pick in answer["picks"]))
+        print("\n\n".join("\n".join(_lines(pick, absences.at(pick), several)) for pick in answer["picks"]))
     tables.print_notes(answer["lacking"])
     return 0
 
 
-def _lines(pick: Json, changes: list[Json], name_the_server: bool) -> Iterator[str]:
+class _Absences:
+    """Which of an alias's hosts were not up at a pick."""
+
+    def __init__(self, config: Config, latest: float) -> None:
+        self._config = config
+        self._changes = record.state_changes(config, MAX_EVENTS, latest)
+
+    @cached_property
+    def _pools(self) -> dict[str, list[str]]:
+        return {host["host"]: host["pools"] for host in record.search(self._config, "hosts")["hosts"]}
+
+    def at(self, pick: Json) -> list[Json]:
+        pools = set(self._config.find(POOLS, pick["alias"]) or [pick["alias"]])
+        return [
+            each
+            for each in record.not_up_at(self._changes, pick["time"])
+            if each["state"] != "forgotten" and not pools.isdisjoint(self._pools.get(each["host"], pools))
+        ]
+
+
+def _lines(pick: Json, away: list[Json], name_the_server: bool) -> Iterator[str]:
     query = " ".join([pick["alias"] + ("-last" if pick["last"] else ""), *pick["args"]])
     source = f" from {pick['client_ip']}" if pick["client_ip"] else ""
     yield printable(
@@ -91,7 +113,6 @@ def _lines(pick: Json, changes: list[Json], name_the_server: bool) -> Iterator[s
     for leader in pick["hosts"]:
         mark = "*" if leader["host"] == pick["host"] else " "
         yield f"  {mark} {leader['host']:<{width}}  {cli.figure(leader['value']):>9}"
-    away = [each for each in record.not_up_at(changes, pick["time"]) if each["state"] != "forgotten"]
     for each in away[:SHOWN_AWAY]:
         cause = f": {each['detail']}" if each["detail"] and each["event"] == each["state"] else ""
         yield printable(f"    {each['host']} was {each['state']}{cause}")

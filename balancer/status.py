@@ -19,7 +19,7 @@ Json = dict[str, Any]
 STATES = ("stale", "out", "degraded", "drained", "up")  # the worst first
 
 _FIGURES = ("cpus", "cpu_percent", "load_1", "ram_total", "mem", "sessions", "pending")
-_NO_SESSIONS = "its agent reports no sessions, as with user_load 0"
+_NO_SESSIONS = "its agent reports no sessions; it has user_load 0, or is an older one that was stopped"
 _LARGEST = 1.7976931348623157e308
 
 
@@ -116,8 +116,8 @@ def why_users_are_unknown(balancer: Balancer, host: Host, now: float) -> str | N
     """Why `users_on` may not be everyone, if it may not."""
     if balancer.hosts.is_silent(host, now):
         return "it is stale, with no recent report"
-    if host.faults:
-        return "it is degraded by " + "; ".join(f"{what}: {why}" for what, why in host.faults.items())
+    if "scan" in host.faults:  # a hook or a path that fails hides nobody
+        return f"its agent cannot list the processes: {host.faults['scan']}"
     if not host.sessions_known:
         return f"its last report, which said that {host.out}, had no sessions" if host.out else _NO_SESSIONS
     if balancer.history.is_full() and host.numbers.get("sessions"):

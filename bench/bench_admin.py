@@ -94,11 +94,11 @@ def commands():
         ("why", {"user": user}),
         ("record", {"table": "sessions", "limit": 1000}),
         ("open_sessions", {}),
-        ("history", {"since": time.time() - 7 * 86400, "step": 3600}),
+        ("history", {"since": time.time() - 7 * 86400, "step": 3600, "steps": 168}),
         ("host_names", {}),
         ("resolve", {"hosts": [name.partition(".")[0] for name in names]}),
         ("drain_hosts", {"hosts": names[:BATCH]}),
-        ("occupants", {"hosts": names}),
+        ("occupants", {"hosts": names, "waited": 0}),
         ("undrain_hosts", {"hosts": names[:BATCH]}),
         ("forget_hosts", {"hosts": names[:BATCH]}),
     ]

@@ -16,7 +16,7 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, did_you_mean
 from ballast.common.names import counted, is_address
 from ballast.common.order import natural_key
-from ballast.common.settings import audit, client
+from ballast.common.settings import agent, audit, client
 from ballast.common.settings.catalogue import roles
 from ballast.common.settings.server import DATA_DB
 from ballast.server.audit.limits import is_nearly_full
@@ -130,9 +130,11 @@ def _keys(site: Site) -> Problems:
     if site.roles == ["client"]:
         raise Skipped("a client needs no key")
     path = site.config.get(settings.KEY_FILE)
+    if "server" not in site.roles:
+        path = site.config.find(agent.HOST_KEY_FILE) or path
     if (key := keys.read_key(path)) is None:
-        fix = "run `ballastctl keygen`, and copy the key to every server and agent"
-        yield warning("keys", f"There is no {path}, so reports are not sealed", fix)
+        fix = "run `ballastctl keygen`, and give each login host a key; see docs/keys.md"
+        yield warning("keys", f"There is no {path}, so reports are not encrypted or authenticated", fix)
     exposed = {each.message for each in keys.exposure_warnings(path, "key file")}
     for found in keys.key_warnings(path, key) if key else ():
         yield (error if found.message in exposed else warning)("keys", f"{path}: {found.message}", found.hint)
@@ -164,6 +166,13 @@ def _servers(site: Site) -> Problems:
 def _from_server(site: Site) -> Problems:
     """For a check whose problems all come with the server's status."""
     _ = site.hosts
+    yield from ()
+
+
+def _from_reports(site: Site) -> Problems:
+    """The same, for a check that proves nothing without hosts."""
+    if all(host["state"] == "stale" for host in site.hosts):
+        raise Skipped("no host is reporting")
     yield from ()
 
 
@@ -250,14 +259,14 @@ CHECKS: dict[str, tuple[Callable[[Site], Problems], str | Callable[[Site], str]]
     "keys": (_keys, "the key is strong and private"),
     "servers": (_servers, "each server answers"),
     "agents": (_from_server, "no report has been refused lately"),
-    "hosts": (_from_server, _hosts_are_up),
+    "hosts": (_from_reports, _hosts_are_up),
     "aliases": (_from_server, "each alias has a host that is up"),
-    "terms": (_from_server, "the hosts report each term that a policy uses"),
-    "policies": (_from_server, "each policy makes sense of the live hosts"),
-    "pools": (_from_server, "an alias uses each pool"),
+    "terms": (_from_reports, "the hosts report each term that a policy uses"),
+    "policies": (_from_reports, "each policy makes sense of the live hosts"),
+    "pools": (_from_reports, "an alias uses each pool"),
     "fallbacks": (_fallbacks, "each hosts_X lists the hosts that report"),
     "names": (_names, lambda site: f"{counted(len(site.destinations), 'name')} resolved"),
     "sshd": (_sshd, "each host that may get logins answers"),
-    "clocks": (_from_server, "the hosts' clocks agree with the server's"),
+    "clocks": (_from_reports, "the hosts' clocks agree with the server's"),
     "disk": (_disk, "there is room for the database and the record"),
 }

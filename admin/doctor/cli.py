@@ -57,8 +57,9 @@ def _results(path: str | None) -> Iterator[Json]:
         try:
             problems += find(site)
         except Skipped as reason:
-            yield _result(name, "skipped", str(reason))
-            continue
+            if not problems:
+                yield _result(name, "skipped", str(reason))
+                continue
         except BallastError as fault:
             problems.append(_of_error(name, fault))
         yield from map(_of_problem, problems)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import compress
 from typing import Any, TypeVar
 
 from ballast.balancer import status
@@ -23,14 +23,13 @@ from ballast.server.audit.queries import Search
 from ballast.server.audit.record import session_row
 from ballast.server.audit.writer import Writer
 from ballast.server.commands import Command
-from ballast.server.pacing import Pacer, in_thread
+from ballast.server.pacing import Pacer, gather_slowly, in_thread
 from ballast.server.part import Context
 
 T = TypeVar("T")
 
 FLUSH_SECONDS = 2.0
 MAX_READERS = 4  # a stuck disk keeps each one's thread
-MAX_STEPS = 2000
 
 
 class Answers:
@@ -120,14 +119,20 @@ class Answers:
         return {**page, "known_as": await self._coverage.own_entries()}
 
     async def history(
-        self, balancer: Balancer, now: float, since: float, step: float, hosts: list[str] | None = None
+        self,
+        balancer: Balancer,
+        now: float,
+        since: float,
+        step: float,
+        steps: int,
+        host: str | None = None,
+        alias: str | None = None,
     ) -> Json:
         """From this server alone, which in a cluster sees every host. Only its count of picks lacks the others'."""
         writer = self._writer()
-        if not (step > 0 and 0 < (time.time() - since) / step <= MAX_STEPS):
-            raise BallastError(f"a history has from 1 to {MAX_STEPS} steps", "take a longer step")
-        steps = math.ceil((time.time() - since) / step)
-        series = await self._read(writer, partial(queries.history, writer.path, hosts, since, step, steps))
+        hosts = [balancer.hosts.resolve(host)] if host else await _hosts_of(balancer, alias)
+        query = partial(queries.history, writer.path, hosts, None if host else alias, since, step, steps)
+        series = await self._read(writer, query)
         others = await self._coverage.peers()
         lacking = [f"the count of picks lacks those of {', '.join(others)}"] if others else []
         return {"since": since, "step": step, **series, "lacking": lacking}
@@ -168,6 +173,15 @@ class Answers:
         reading.exception()  # nobody may be waiting for it any more
 
 
+async def _hosts_of(balancer: Balancer, alias: str | None) -> list[str] | None:
+    """None for the whole site, whose totals the record keeps ready."""
+    members = bytes(balancer.hosts.members.get(alias or "", b""))
+    if alias is None or members.count(1) == len(balancer.hosts.by_name):
+        return None
+    rows = compress(range(len(members)), members)
+    return [host.name for host in await gather_slowly(map(balancer.hosts.by_row.get, rows)) if host]
+
+
 def _explained(writer: Writer, query: Callable[[], T]) -> T:
     with queries.explained(writer.path):
         try:
@@ -183,7 +197,9 @@ def _recorded_name(balancer: Balancer, host: str) -> str:
     try:
         return balancer.hosts.resolve(host)
     except BallastError:
-        return host
+        if len(balancer.hosts.find(host)) > 1:
+            raise
+        return host.removesuffix(".")
 
 
 def _newest(table: str, answer: Json, limit: int) -> Json:

@@ -191,14 +191,23 @@ FROM (
     GROUP BY 1, host
 ) GROUP BY step ORDER BY step
 """
-_PICKS_BY_STEP = "SELECT CAST((time - :since) / :step AS INTEGER), count(*) FROM picks WHERE time >= :since"
+_PICKS_BY_STEP = """
+SELECT CAST((time - :since) / :step AS INTEGER), count(*) FROM picks
+WHERE time >= :since AND outcome NOT IN ('reached', 'gave_up')
+"""
 SERIES = ("load", "memory", "sessions", "state")
 
 
-def history(path: str, hosts: list[str] | None, since: float, step: float, steps: int) -> Json:
-    """One value for each step, or None where nothing is known. `hosts` are added up; None is the whole site."""
+def history(
+    path: str, hosts: list[str] | None, alias: str | None, since: float, step: float, steps: int
+) -> Json:
+    """One value for each step, or None where nothing is known. `hosts` are added up; None is the whole site.
+
+    The picks are those for `alias`, or without one, those of `hosts`.
+    """
     series: dict[str, list[Any]] = {name: [None] * steps for name in (*SERIES, "picks")}
-    cells = {"since": since, "step": step, "hosts": json.dumps(hosts or [schema.WHOLE_SITE])}
+    names = json.dumps([schema.WHOLE_SITE] if hosts is None else hosts)
+    cells = {"since": since, "step": step, "hosts": names, "alias": alias}
     with reading(path) as database:
         if database is None:
             return series
@@ -210,7 +219,8 @@ def history(path: str, hosts: list[str] | None, since: float, step: float, steps
                 for name, value in zip((*SERIES, "picks"), (*point, 0), strict=True):
                     series[name][index] = value
         of_hosts = " AND host IN (SELECT value FROM json_each(:hosts))" if hosts else ""
-        for index, count in database.execute(f"{_PICKS_BY_STEP}{of_hosts} GROUP BY 1", cells):
+        which = " AND alias = :alias" if alias else of_hosts
+        for index, count in database.execute(f"{_PICKS_BY_STEP}{which} GROUP BY 1", cells):
             if index < steps:
                 series["picks"][index] = count
     return series

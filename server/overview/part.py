@@ -26,6 +26,10 @@ from ballast.server.pacing import Pacer, gather_slowly, run_steps
 from ballast.server.part import Context, Part
 from ballast.server.store.changes import epoch_offset
 
+# People can log in to a drained host by name, and its agent may have died. So a report proves a host empty only if
+# it came during the wait, or this shortly before.
+FRESH_SECONDS = 15.0
+
 
 class Overview(Part[bool]):
     @staticmethod
@@ -43,6 +47,7 @@ class Overview(Part[bool]):
             "explain": partial(explain, self._context.directory),
             "accounts": self._accounts,
             "occupants": _occupants,
+            "in_step": lambda balancer, now: self._is_in_step(),
         }
         return {name: Command(run, offline=False) for name, run in functions.items()}
 
@@ -93,22 +98,26 @@ class Overview(Part[bool]):
     ) -> Json:
         """With a limit, the busiest come first. Without, sorting them all is left to the caller."""
         uid = None if user is None else await people.uid_of(self._context.directory, user)
-        unknown, hosts, pacer = {}, [], Pacer()
+        unknown, hosts, host_count, pacer = {}, [], 0, Pacer()
         for each in status.named_or_all(balancer, host):
+            host_count += 1
             if reason := status.why_users_are_unknown(balancer, each, now):
                 unknown[each.name] = reason
             if _has_users(balancer, each, uid):  # the encoder can pause only where there is a row
                 hosts.append(each)
             await pacer.pause()
         users = _users(balancer, hosts, uid)
-        in_step = self._context.health()["parts"].get("cluster", {}).get("caught_up", True)
+        behind = "this server is out of step with the others, so it may lack reports"
         return {
             "users": users if limit is None else await _busiest(users, limit),
             "unknown": unknown,
-            "lacking": []
-            if in_step
-            else ["this server is out of step with the others, so it may lack reports"],
+            "lacking": [] if self._is_in_step() else [behind],
+            "host_count": host_count,
         }
+
+    def _is_in_step(self) -> bool:
+        cluster = self._context.health()["parts"].get("cluster")
+        return cluster is None or bool(cluster["connected"] and cluster["caught_up"])
 
 
 def _has_users(balancer: Balancer, host: Host, uid: int | None) -> bool:
@@ -135,12 +144,13 @@ async def _busiest(users: Iterable[Json], limit: int) -> list[Json]:
     return [user for _, user in heapq.nsmallest(limit, best)]
 
 
-def _occupants(balancer: Balancer, now: float, hosts: list[str]) -> Json:
+def _occupants(balancer: Balancer, now: float, hosts: list[str], waited: float) -> Json:
     """For `drain --wait`. A host is empty only if it has no "users", and nothing is "unknown"."""
-    return {"hosts": (_occupancy(balancer, name, time.monotonic()) for name in hosts)}
+    oldest = now - waited - FRESH_SECONDS
+    return {"hosts": (_occupancy(balancer, name, time.monotonic(), oldest) for name in hosts)}
 
 
-def _occupancy(balancer: Balancer, name: str, now: float) -> Json:
+def _occupancy(balancer: Balancer, name: str, now: float, oldest: float) -> Json:
     drain = balancer.hosts.drain_of(name)
     answer = {"host": name, "drained": drain is not None and (drain.until is None or now < drain.until)}
     if (host := balancer.hosts.by_name.get(name)) is None:
@@ -151,4 +161,6 @@ def _occupancy(balancer: Balancer, name: str, now: float) -> Json:
             unknown = f"it reports {counted(sessions, 'session')}, but not whose"
         elif pending := int(host.numbers.get("pending", 0)):
             unknown = f"{counted(pending, 'login')} went there too lately to show in its report"
+        elif host.arrived < oldest:
+            unknown = "its last report showed nobody, but is too old to rely on, so this waits for the next"
     return {**answer, "users": users, "unknown": unknown}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection
-from itertools import compress
+from math import ceil
 from typing import Any, TypeVar
 
 from aiohttp import web
@@ -82,21 +82,14 @@ class RecordApi:
         query = Query(request, ("host", "alias", "since", "step"))
         since = query.read("since", times.moment) or time.time() - 3600
         step = query.read("step", values.positive_seconds) or 60.0
-        if not 0 < (time.time() - since) / step <= MAX_STEPS:
+        if not 0 < (steps := (time.time() - since) / step) <= MAX_STEPS:
             raise BallastError(f"a history has from 1 to {MAX_STEPS} steps", 'change "since" or "step"')
-        hosts = [host] if (host := query.text("host")) else self._hosts_of(query.text("alias"))
-        return await self._answer("history", hosts=hosts, since=since, step=step)
-
-    def _hosts_of(self, alias: str | None) -> list[str] | None:
-        """None for the whole site, whose totals the record keeps ready."""
-        hosts = self._balancer.hosts
-        if alias is not None and alias not in hosts.members:
+        host, alias = query.text("host"), query.text("alias")
+        if alias is not None and alias not in self._balancer.rules.aliases:
             raise unknown_alias(self._balancer, alias)
-        if alias is None or hosts.members[alias].count(1) == len(hosts.by_name):
-            return None
-        if 1 not in (members := hosts.members[alias]):
-            raise Refusal(404, f"no host of {alias} has reported")
-        return [hosts.by_row[row].name for row in compress(range(len(members)), members)]
+        return await self._answer(
+            "history", host=host, alias=alias, since=since, step=step, steps=ceil(steps)
+        )
 
     async def _answer(self, command: str, **arguments: Any) -> web.Response:
         try:

@@ -127,6 +127,7 @@ def test_a_silent_agent_and_a_full_disk_fail(site, monkeypatch):
     )
     failed = failures(site)
     assert ("1 host silent" in failed["hosts"], "only 36 KiB free" in failed["disk"]) == (True, True)
+    assert "skipped  clocks     no host is reporting" in site.ctl("doctor").stdout
 
 
 def test_a_lookup_that_sticks_does_not_hold_up_the_rest(monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 
 from ballast.admin import drain, hostlist
 from ballast.common.errors import BallastError
+from ballast.server.overview.part import FRESH_SECONDS
 from tests.admin.desk import ACCOUNTS, ALICE, BOB, Desk, ballastctl
 from tests.e2e.site import KEY, make_report, send_report, session
 from tests.support import BIN, run, wait_for
@@ -158,7 +159,7 @@ def test_wait_ends_when_the_last_detached_work_does(site):
     ("report", "words"),
     [
         ({"sessions": None}, "reports no sessions"),
-        ({"faults": {"scan": "it hung"}}, "degraded by scan: it hung"),
+        ({"faults": {"scan": "it hung"}}, "cannot list the processes: it hung"),
         ({"sessions": None, "out": "the agent has stopped"}, "the agent has stopped"),
         ({}, "1 login went there"),
     ],
@@ -168,6 +169,45 @@ def test_wait_does_not_take_the_unknown_for_empty(site, report, words):
     site.ask(f"login {ALICE}:1")
     done = site.ctl("drain", "n1", "--wait", "--timeout", "0.01")
     assert (done.returncode, words in done.stdout, "Nobody" in done.stdout) == (1, True, False), done
+
+
+def test_a_fault_that_hides_nobody_does_not_hold_up_the_wait(site):
+    site.report("n1", faults={"path /home": "it hangs", "load_hook": "it failed"})
+    assert site.ctl("drain", "n1", "--timeout", "0.01").returncode == 0
+
+
+def test_an_empty_report_from_long_before_the_wait_proves_nothing(site):
+    def unknown(waited):
+        return site.command("occupants", hosts=["n1"], waited=waited)["hosts"][0]["unknown"]
+
+    site.report("n1")
+    assert (unknown(600), "too old" in unknown(-FRESH_SECONDS)) == (None, True)
+
+
+def test_a_drain_says_that_servers_outside_a_cluster_do_not_know_of_it(site):
+    site.report("n1")
+    two = site.folder / "two"
+    two.write_text(site.rc.read_text().replace("data_host 127.0.0.1", "data_host 127.0.0.1 127.0.0.2"))
+    assert "only this server knows" in ballastctl("-c", two, "drain", "n1").stderr
+    assert site.ctl("undrain", "n1").stderr == ""
+
+
+@pytest.mark.parametrize(
+    "words", [["who", "--host"], ["why", ALICE, "--host"], ["sessions", "--host"], ["drain"], ["forget"]]
+)
+def test_an_ambiguous_name_is_refused_with_the_candidates(site, words):
+    site.report("twin.a.example")
+    site.report("twin.b.example")
+    done = site.ctl(*words, "twin")
+    assert (done.returncode, "twin.a.example, twin.b.example" in done.stderr) == (1, True)
+
+
+def test_who_and_sessions_take_patterns(site):
+    assert "no report to tell who is on any host" in site.ctl("who").stdout
+    for name in ("p1", "p2", "p10"):
+        site.report(name, sessions=[session(1, ALICE)])
+    for words, key in ((["who"], "users"), (["sessions", "--open"], "sessions")):
+        assert sorted(row["host"] for row in site.json(*words, "--host", "p[2-10]")[key]) == ["p10", "p2"]
 
 
 def test_wait_fails_if_the_drain_ends(site, monkeypatch):

@@ -38,6 +38,7 @@ def test_why_gives_the_values_as_they_were(site):
     for name, load in (("n1", 3), ("n2", 0.5), ("n3", 99)):
         site.report(name, load_1=load, accounts=ACCOUNTS)
     site.report("n4")
+    site.report("gpu1", pools=["gpu"], out="it is of another pool")
     site.ctl("drain", "n4", "--reason", "kernel")
     assert site.ask(f"login {ALICE}:1 \x1b[2J") == "n2"
     between = time.time()
@@ -53,7 +54,7 @@ def test_why_gives_the_values_as_they_were(site):
     assert site.json("why", ALICE, "--at", f"{between:.6f}")["picks"] == [first]
     site.ctl("undrain", "n4")
     text = site.ctl("why", ALICE).stdout
-    assert text.count("n4 was drained: kernel") == 3
+    assert (text.count("n4 was drained: kernel"), "gpu1" in text) == (3, False)
     assert ("The client had failed to reach n1" in text, "\x1b" in text) == (True, False)
     assert "No pick is recorded" in site.ctl("why", ALICE, "--at", "yesterday 09:14").stdout
     assert [pick["user"] for pick in site.command("why", limit=3)["picks"]][1:] == [
@@ -105,7 +106,9 @@ def test_drains_states_and_load_are_recorded(site):
     site.report("e1", load_1=4, **SIZE)
     history = wait_for(
         lambda: (
-            (found := site.command("history", hosts=["e1"], since=time.time() - 900, step=600))["load"][1]
+            (found := site.command("history", host="e1", since=time.time() - 900, step=600, steps=2))["load"][
+                1
+            ]
             and found
         )
     )
@@ -195,9 +198,13 @@ def test_an_answer_covers_every_server_or_names_the_one_that_it_lacks(tmp_path, 
         )
         assert len(record.search(config, "sessions")["sessions"]) == 1
         assert [each["event"] for each in first.command("events", host="n1")["events"]] == ["up"]
+        assert ballastctl("-c", first.rc, "undrain", "n1").stderr == ""
         path = f"{first.database}.record"
         wait_for(lambda: queries.page(path, queries.Search("picks", 9))["servers"])
         second.stop()
         first.restart()  # so that it no longer waits for the other to answer
         done = ballastctl("-c", first.rc, "why", ALICE)
         assert (done.stdout.count("-> n1"), f":{second.port}: it is stopped" in done.stderr) == (2, True)
+        rig.nats[0].kill()
+        wait_for(lambda: "may not know of this yet" in ballastctl("-c", first.rc, "drain", "n1").stderr)
+        assert "out of step" in ballastctl("-c", first.rc, "who").stderr

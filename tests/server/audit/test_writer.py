@@ -189,4 +189,4 @@ def test_a_record_of_schema_1_opens_whole(start, path):
         2**30,
     )
     assert [event["state"] for event in rows(path, "events")] == ["drained"]
-    assert queries.history(path, ["n2.example.org"], 1772442000, 600, 2)["load"] == [0.25, None]
+    assert queries.history(path, ["n2.example.org"], None, 1772442000, 600, 2)["load"] == [0.25, None]

@@ -44,9 +44,18 @@ def test_who_why_and_events(shared):
 
 
 def test_history(shared):
-    wait_for(lambda: 0.5 in shared.api("history?host=fe2.example.org").json["load"])
+    wait_for(lambda: 0.5 in shared.api("history?host=fe2").json["load"])
     week = shared.api("history?alias=login&since=7d&step=1h").json
     assert len(week["load"]) in (168, 169) and week["since"] == pytest.approx(time.time() - 604800, abs=300)
+
+
+def test_aliases_that_share_hosts_each_count_their_own_picks(site):
+    assert site.reload(policy_other="1", data_alias_other="login", policy_empty="1")
+    for alias in ("login", "other", "other", "empty"):
+        site.ask(f"{alias} 1000")
+    site.api("why", None, BEARER)  # which waits for the record
+    for alias, picks in (("login", 1), ("other", 2), ("empty", 1)):
+        assert sum(filter(None, site.api(f"history?alias={alias}").json["picks"])) == picks
 
 
 @pytest.mark.parametrize(
@@ -58,6 +67,7 @@ def test_history(shared):
         ("who?host=fe9", 404, "has reported"),
         ("why?user=nobody-by-this-name", 404, "no user"),
         ("history?since=7d&step=1", 400, "2000 steps"),
+        ("history?host=fe9", 404, "has reported"),
         ("history?alias=none", 404, "has no policy"),
     ],
 )
