@@ -10,7 +10,8 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ballast.agent.background import Background
-from ballast.common.report import MAX_SESSIONS, MAX_USER_NAME
+from ballast.common.names import MAX_USER
+from ballast.common.report import MAX_SESSIONS
 
 LOOKUP_WAIT = 0.25
 ASK_AGAIN_AFTER = 600.0
@@ -22,7 +23,7 @@ class Lookup(NamedTuple):
     gid: int = 0
 
 
-class Accounts:
+class AccountCache:
     def __init__(self, lookups: dict[int, Lookup]) -> None:
         self._lookups = lookups
         self._directory: Background[None] = Background()
@@ -42,6 +43,6 @@ class Accounts:
             _, name, gid = self._lookups[uid]
             with contextlib.suppress(KeyError, OSError):
                 entry = pwd.getpwuid(uid)
-                if len(entry.pw_name) <= MAX_USER_NAME and entry.pw_name.isprintable() and entry.pw_gid >= 0:
+                if len(entry.pw_name) <= MAX_USER and entry.pw_name.isprintable() and entry.pw_gid >= 0:
                     name, gid = entry.pw_name, entry.pw_gid
             self._lookups[uid] = Lookup(time.monotonic(), name, gid)

@@ -18,7 +18,7 @@ from ballast.agent.sampler import Sampler
 from ballast.agent.send import deliver, describe
 from ballast.agent.state import StateFile
 from ballast.common import systemd
-from ballast.common.errors import BallastError, Diagnostic
+from ballast.common.errors import BallastError, Diagnostic, for_journal
 from ballast.common.privileges import Identity, become
 from ballast.common.report import Report
 
@@ -46,7 +46,7 @@ class ConditionLog:
                 lines = [f"note: {all_clear}"]
             for line in lines:
                 if line not in before:
-                    print(line, file=sys.stderr, flush=True)
+                    print(for_journal(line, line.partition(":")[0]), file=sys.stderr, flush=True)
 
 
 class Resident:
@@ -57,7 +57,7 @@ class Resident:
         self._interval = interval
         self._kept = StateFile(options)
         self._sampler = Sampler(options, self._kept.state)
-        self._journal = ConditionLog()
+        self._log = ConditionLog()
         self._key = Key(delivery.key_file if delivery else None)
         self._sealing_key = self._key.latest
         self._last: Report | None = None
@@ -117,13 +117,13 @@ class Resident:
         except BallastError as error:
             if self._last is None and not warnings:
                 raise  # the settings are at fault, not a hook that may yet recover
-            self._journal.update("sample", [*warnings, error.diagnostic])
+            self._log.update("sample", [*warnings, error.diagnostic])
             return
         self._kept.save()
         self._is_between_samples = True
-        self._journal.update("sample", warnings, "the warnings above no longer hold")
+        self._log.update("sample", warnings, "the warnings above no longer hold")
         out = [Diagnostic("note", f"this host is out: {report.out}")] if report.out else []
-        self._journal.update("health", out, "this host takes logins again")
+        self._log.update("health", out, "this host takes logins again")
         self._in_flight = [thread for thread in self._in_flight if thread.is_alive()]
         if self._delivery is None:
             print(format_report(report), flush=True)
@@ -137,7 +137,7 @@ class Resident:
         outcomes = deliver(report, delivery.servers, self._sealing_key, delivery.timeout, delivery.any_one)
         for server, error in outcomes.items():
             problems = [Diagnostic("warning", error.message, error.hint, error.place)] if error else []
-            self._journal.update(describe(server), problems, f"{describe(server)}: takes reports again")
+            self._log.update(describe(server), problems, f"{describe(server)}: takes reports again")
         accepted = list(outcomes.values()).count(None)
         state = f"out: {report.out}" if report.out else "taking logins"
         if report.faults and not report.out:

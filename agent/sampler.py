@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import time
 
-from ballast.agent.accounts import Accounts
+from ballast.agent.accounts import AccountCache
 from ballast.agent.checks import Checks
 from ballast.agent.health import Health
 from ballast.agent.hook_terms import apply_hook, lasting_lines, refuse_rubbish
@@ -42,7 +42,7 @@ class Sampler:
         self._options = options
         self._state = state = state or State()
         self._naming = Naming(options, state)
-        self._accounts = Accounts(state.accounts)
+        self._accounts = AccountCache(state.accounts)
         self.health = Health(options)
         self.checks = Checks(options, state.stuck)
 

@@ -21,7 +21,9 @@ LEFTOVERS = (
 MULTIPLEXERS = (b"tmux", b"screen", b"SCREEN", b"zellij")
 FIRST_USER = 1000  # UID_MIN, as distributions set it
 NOBODY = 65534
-DYNAMIC_USERS = range(61184, 65520)  # systemd lends these to services
+DYNAMIC_USERS = range(
+    61184, 65520
+)  # systemd lends these to services, but a directory may give them to people
 
 
 class Member(Protocol):
@@ -71,6 +73,10 @@ class ProcessTree(Generic[P]):
         """Whether something that `systemd --user` runs is the user's own work."""
         return service.name.startswith(MULTIPLEXERS)
 
+    def is_system_service(self, process: P) -> bool:
+        """Asked of uids in DYNAMIC_USERS. Without the process's cgroup, this is a guess."""
+        return not process.name.startswith(MULTIPLEXERS)
+
     def children(self, process: P) -> list[P]:
         return self._children.get(process.pid, [])
 
@@ -97,12 +103,7 @@ class ProcessTree(Generic[P]):
             if process.name in SSH_SERVERS and (uid := self._session_owner(process)):
                 found.sessions.append((uid, self.family(process)))
                 continue
-            if (
-                not owner
-                and (uid := self.uid(process)) >= uid_min
-                and uid != NOBODY
-                and uid not in DYNAMIC_USERS
-            ):
+            if not owner and (uid := self.uid(process)) >= uid_min and self._is_person(uid, process):
                 owner = uid
             if owner and not self.is_leftover(process):
                 if tree is None and process.name == b"systemd":
@@ -117,6 +118,9 @@ class ProcessTree(Generic[P]):
                 waiting += [(child, owner, tree, is_service) for child in children]
         del found.sessions[MAX_SESSIONS:]
         return found
+
+    def _is_person(self, uid: int, process: P) -> bool:
+        return uid != NOBODY and not (uid in DYNAMIC_USERS and self.is_system_service(process))
 
     def _session_owner(self, server: P) -> int:
         """Whose connection this process serves; 0 if it is not a session to report."""

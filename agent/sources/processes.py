@@ -23,6 +23,8 @@ Io = tuple[int, int, int, int]  # bytes read, bytes written, reads and writes
 _UID = re.compile(rb"\nUid:\s*(\d{1,10})\s")
 _IO = re.compile(rb"rchar:\s*(\d{1,20})\s+wchar:\s*(\d{1,20})\s+syscr:\s*(\d{1,20})\s+syscw:\s*(\d{1,20})")
 _JOB = re.compile(rb"/(?:run|libpod)-[^/\n]+\.(?:service|scope)")  # systemd-run's units, and podman's
+# Without pam_systemd, users' work stays in sshd's own service.
+_SERVICE = re.compile(rb":/system\.slice/(?!.*(?:ssh|dropbear|cron))")
 
 
 class Process:
@@ -104,6 +106,9 @@ class ProcessTable(ProcessTree[Process]):
 
     def is_job(self, service: Process) -> bool:
         return super().is_job(service) or bool(_JOB.search(read_start(f"{self.proc}/{service.pid}/cgroup")))
+
+    def is_system_service(self, process: Process) -> bool:
+        return bool(_SERVICE.search(read_start(f"{self.proc}/{process.pid}/cgroup")))
 
 
 class IoCounters:

@@ -116,7 +116,7 @@ def test_detached_processes_are_what_a_user_would_return_for(tree):
         tree.process(pid + 1, pid, uid, "(sd-pam)")
         tree.process(pid + 2, pid, uid, "pipewire")
     tree.process(35, 30, CY, "screen")
-    for pid, uid in ((40, 33), (41, 65534), (42, 62000)):
+    for pid, uid in ((40, 33), (41, 65534)):
         tree.process(pid, 1, uid, "daemon")
     assert scan(tree) == ([], [[ANA, 2], [CY, 1]])
 
@@ -141,6 +141,14 @@ def test_work_includes_systemd_run_and_stays_its_users_under_sudo(tree):
     tree.process(21, 20, 0, "sudo")
     tree.process(22, 21, CY, "make")
     assert scan(tree) == ([], [[ANA, 1], [BO, 3]])
+
+
+def test_a_uid_that_systemd_lends_to_services_can_be_a_persons(tree):
+    groups = ["system.slice/exporter.service", "system.slice/sshd.service", "user.slice/user-62002.slice"]
+    for number, group in enumerate(groups):
+        tree.process(10 + number, 1, 62000 + number, "python")
+        tree.write(f"{10 + number}/cgroup", f"0::/{group}\n")
+    assert scan(tree) == ([], [[62001, 1], [62002, 1]])
 
 
 @pytest.mark.parametrize("mode", ["2", "invisible", "1"])
