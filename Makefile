@@ -2,7 +2,7 @@ PYTHON ?= python3
 WORKERS ?= auto
 BIN := .venv/bin
 FOLDERS := admin agent balancer client common ext fleet gate policy server simulator
-BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard */*.pyx */*.pxi */*.h)
+BUILD_INPUTS := pyproject.toml setup.py client/bin/ballast $(wildcard */*.pyx server/*/*.pyx */*.pxi */*.h)
 
 .PHONY: demo check test times lint types bench fuzz wheel packages test-packages test-pythons test-system clean
 
@@ -76,4 +76,4 @@ $(BIN)/python:
 	@touch $@ .venv/.installed
 
 clean:
-	rm -rf .venv build dist *.egg-info */*.so
+	rm -rf .venv build dist *.egg-info */*.so server/*/*.so

@@ -29,13 +29,13 @@ def packages_under(folder: str) -> list[str]:
 FLAGS = ["-O3", "-funroll-loops", "-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"]
 EXTENSIONS = [
     Extension(
-        f"ballast.{source.parent.name}.{source.stem}",
+        ".".join(("ballast", *source.with_suffix("").parts)),
         [str(source)],
         include_dirs=["ext"],
         depends=[str(header) for header in Path("ext").glob("*.h")],
         extra_compile_args=FLAGS,
     )
-    for source in sorted(path for folder in FOLDERS for path in Path(folder).glob("*.pyx"))
+    for source in sorted(path for folder in FOLDERS for path in Path(folder).rglob("*.pyx"))
 ]
 
 setup(

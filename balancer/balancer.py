@@ -236,21 +236,25 @@ class Balancer:
         """`deliver` gets the answer before the bookkeeping, so that the login need not wait for that."""
         chooser = self.choosers.get(request.alias)
         self.end_drains(now)
-        last_host = self.last_host_for(request)
+        last_host = None
         if chooser is None:
             answer = Answer(None, "no_policy", "the server has no policy for this alias")
         else:
             if request.remember and (request.failed or request.reached):
-                last_host = self._take_back(request, last_host, now)
+                last_host = self._take_back(request, self.last_host_for(request), now)
+            elif request.last or chooser.prefers_hosts:
+                last_host = self.last_host_for(request)
             answer = self.decide(chooser, request, last_host, now, self.rng.getrandbits(64))
         if deliver is not None:
             deliver(answer)
         if chooser is not None and not request.gives_up and self.leader_count:
             answer.leaders = chooser.leaders(request, answer, now, self.leader_count)
         if chooser is not None and answer.host is not None:
-            self._record(chooser, request, answer.host, answer.outcome, last_host, now)
+            self._record(chooser, request, answer.host, answer.outcome, now)
         for observer in self.observers:
             observer.picked(request, answer)
+        if deliver is not None:
+            self._catch_up()
         return answer
 
     def decide(
@@ -276,20 +280,13 @@ class Balancer:
     def add_pending(self, host: Host, pick: Pick) -> None:
         self.pending.add(host.row, pick)
 
-    def _record(
-        self,
-        chooser: Chooser,
-        request: Request,
-        host: str,
-        outcome: str,
-        last_host: LastHost | None,
-        now: float,
-    ) -> None:
+    def _record(self, chooser: Chooser, request: Request, host: str, outcome: str, now: float) -> None:
         chosen = self.hosts.by_name[host]
         if outcome in ("best", "degraded"):
             chooser.program.chosen(chosen.row)
         self.add_pending(chosen, Pick.of(request, now))
         if request.uid != NOBODY and request.remember:
+            last_host = self.last_host_for(request)
             since = last_host.since if last_host and outcome == "sticky" else now
             before = last_host.host if last_host else None
             is_news = host != before or bool(chooser.rule.sticky)

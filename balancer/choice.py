@@ -22,6 +22,7 @@ class Chooser:
         self.members = members
         self.program = Program(rule.policy.tree, terms.table)
         self.reads_account = not ACCOUNT_TERMS.isdisjoint(self.program.inputs)
+        self.prefers_hosts = bool(rule.sticky) or rule.returns == "always"  # even without -last
         self._hosts = hosts
         self._terms = terms
         self._readers = [self.reader(name) for name in self.program.inputs]
@@ -59,7 +60,7 @@ class Chooser:
             return no_host(self._hosts, self.rule, self.members, self.program, request, now)
 
         notice = ""
-        if request.last or self.rule.sticky or self.rule.returns == "always":
+        if request.last or self.prefers_hosts:
             for name, outcome in self._preferred(request, last_host, now):
                 found = self._hosts.find(name)
                 host = found[0] if len(found) == 1 and self.members[found[0].row] else None

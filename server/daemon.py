@@ -160,6 +160,7 @@ async def _keep_house(service: Service, listener: QueryListener) -> None:
             systemd.notify("WATCHDOG=1")
         await asyncio.sleep(min(0.5, period / 2 if period else 0.5))
         listener.close_idle()
+        service.directory.refresh()
         service.balancer.end_drains(time.monotonic())
         if time.monotonic() > omissions_due:
             omissions_due = time.monotonic() + OMISSIONS_SECONDS

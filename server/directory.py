@@ -34,6 +34,7 @@ class Directory:
         self._look_up = look_up or system_account
         self._fresh_until: OrderedDict[Who, float] = OrderedDict()
         self._under_way: dict[Who, asyncio.Future[None]] = {}  # each is done by WAIT_SECONDS at the latest
+        self._due: set[Who] = set()  # were served from an earlier answer, and wait for `refresh`
         self._queue: SimpleQueue[Who] = SimpleQueue()
         self._threads = 0
 
@@ -43,11 +44,17 @@ class Directory:
         if fresh_until is not None and time.monotonic() < fresh_until:
             return None
         if (fresh_until is not None or not needs_groups) and self._known(who) is not None:
-            asyncio.get_running_loop().call_soon(self._start, who)  # after this pick has been answered
+            if len(self._due) < MAX_LOOKUPS:
+                self._due.add(who)
             return None
         self._start(who)
         waiting = self._under_way.get(who)
         return None if waiting is None or waiting.done() else waiting
+
+    def refresh(self) -> None:
+        """Starts the lookups that nobody waits for. Done now and then, so that they cost no pick anything."""
+        while self._due:
+            self._start(self._due.pop())
 
     def identify(self, request: Request) -> None:
         """Fills in the request from what is known by now. With a name, its uid and gid are a laptop's."""

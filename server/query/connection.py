@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 from ballast.balancer.model import NOBODY, Answer
 from ballast.common import wire
 from ballast.common.report import ReportError
-from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
+from ballast.server.query.line import parse_query
+from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply
 from ballast.server.service import Service
 
 MAX_LEGACY_LINE = 8 << 20  # a 2.5 agent sends about 400 bytes for each process
@@ -61,7 +62,8 @@ class Conversation:
             return True
         buffer = self.buffer
         end = buffer.find(b"\n", self._searched)
-        self._check_length(end if end >= 0 else len(buffer))
+        if (length := end if end >= 0 else len(buffer)) > MAX_LINE or buffer[0] == _LEGACY_MARK:
+            self._check_length(length)
         if end < 0:
             self._searched = len(buffer)
             return False
@@ -74,14 +76,13 @@ class Conversation:
     def _check_length(self, length: int) -> None:
         service = self._service
         if self.buffer[0] != _LEGACY_MARK:
-            if length > MAX_LINE:
-                reason = f"a query is longer than {MAX_LINE} bytes"
-                self._send(format_refusal(bytes(self.buffer[:MAX_LINE]), reason))
-                raise HangUp(reason)
-        elif not service.access.legacy_agents:
+            reason = f"a query is longer than {MAX_LINE} bytes"
+            self._send(format_refusal(bytes(self.buffer[:MAX_LINE]), reason))
+            raise HangUp(reason)
+        if not service.settings.access.legacy_agents:
             service.intake.take_legacy_line(b"", self.peer)  # refused at once, with nothing held for it
             raise HangUp
-        elif length > MAX_LEGACY_LINE:
+        if length > MAX_LEGACY_LINE:
             service.intake.refuse(
                 ReportError("limit", f"it is longer than {MAX_LEGACY_LINE} bytes"), self.peer
             )

@@ -15,7 +15,7 @@ from collections import defaultdict, deque
 from time import monotonic
 
 from ballast.common.connections import ByIdleness
-from ballast.server.net.peers import peer_address
+from ballast.server.net.accept import accept
 from ballast.server.query.connection import Conversation, HangUp
 from ballast.server.service import Service
 
@@ -84,19 +84,22 @@ class QueryListener:
             self._loop.add_reader(listening.fileno(), self._accept, listening)
 
     def _accept(self, listening: socket.socket) -> None:
-        for _ in range(EVENTS_PER_TURN):
+        for taken in range(EVENTS_PER_TURN):
             try:
-                accepted, address = listening.accept()
-            except BlockingIOError:
-                return
+                accepted = accept(listening.fileno(), taken > 0)
             except OSError as error:
                 if error.errno in _EXHAUSTED:
                     self._make_room(listening)
                 return
-            accepted.setblocking(False)
-            connection = Connection(self._service, accepted.detach(), peer_address(address[0]))
-            if self._enter(connection):
-                self._read(connection)
+            if accepted is None:
+                return
+            descriptor, peer = accepted
+            admits = self._service.settings.access.admits
+            if admits is None or admits(peer):
+                self._read(Connection(self._service, descriptor, peer))
+            else:
+                os.close(descriptor)
+                self._log_closing(peer, "tcp_allow or tcp_deny refuses it")
 
     def _make_room(self, listening: socket.socket) -> None:
         if self._open:
@@ -108,34 +111,35 @@ class QueryListener:
         self._loop.remove_reader(listening.fileno())
         self._loop.call_later(0.05, self._listen, listening)
 
-    def _enter(self, connection: Connection) -> bool:
-        access, peer = self._service.settings.access, connection.talk.peer
+    def _touch(self, connection: Connection) -> None:
+        """Notes that it is active. A new one is first noted after its first message, which so waits for less."""
+        access = self._service.settings.access
         self._by_descriptor[connection.descriptor] = connection
         self._open.touch(connection)
-        (fellows := self._by_peer[peer]).touch(connection)
-        if access.admits is not None and not access.admits(peer):
-            self._close(connection, "tcp_allow or tcp_deny refuses it")
-            return False
+        (fellows := self._by_peer[connection.talk.peer]).touch(connection)
         if len(fellows) > access.max_peer_connections:
             self._close(fellows.idlest(), "max_peer_connections is reached")
         elif len(self._open) > access.max_connections:
             self._close(self._open.idlest(), "max_connections is reached")
         elif len(self._open) > self._descriptors:
             self._close(self._open.idlest(), "the limit on open files is near")
-        return True
 
     def _close(self, connection: Connection, why: str = "") -> None:
         descriptor, peer = connection.descriptor, connection.talk.peer
         os.close(descriptor)  # which also takes it out of the epoll
-        fellows = self._by_peer[peer]
-        del self._open[connection], fellows[connection], self._by_descriptor[descriptor]
+        if self._by_descriptor.pop(descriptor, None):
+            fellows = self._by_peer[peer]
+            del self._open[connection], fellows[connection]
+            if not fellows:
+                del self._by_peer[peer]
         del connection.talk  # which refers back to the connection
-        if not fellows:
-            del self._by_peer[peer]
         connection.descriptor = -1
         self._held -= connection.held
         if why:
-            self._service.log.fault(why, f"closed a connection from {peer}: {why}")
+            self._log_closing(peer, why)
+
+    def _log_closing(self, peer: str, why: str) -> None:
+        self._service.log.fault(why, f"closed a connection from {peer}: {why}")
 
     def _poll(self) -> None:
         for descriptor, _ in self._poller.poll(0, EVENTS_PER_TURN):
@@ -146,6 +150,8 @@ class QueryListener:
         try:
             data = os.read(connection.descriptor, READ_SIZE)
         except BlockingIOError:
+            if connection.descriptor not in self._by_descriptor:
+                self._touch(connection)
             self._watch(connection)
             return
         except OSError:
@@ -173,9 +179,8 @@ class QueryListener:
         except Exception:
             self._close(connection)
             raise
-        if served:
-            self._open.touch(connection)
-            self._by_peer[talk.peer].touch(connection)
+        if served or connection.descriptor not in self._by_descriptor:
+            self._touch(connection)
         if talk.waiting is not None:
             self._unwatch(connection)
             talk.waiting.add_done_callback(lambda _: self._postpone(connection))

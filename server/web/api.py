@@ -20,7 +20,7 @@ from ballast.common.web.guard import Level
 from ballast.policy.tree import MAX_LENGTH
 from ballast.server.net.peers import peer_address
 from ballast.server.pacing import encode_json
-from ballast.server.query.protocol import MAX_FAILED
+from ballast.server.query.line import MAX_FAILED
 from ballast.server.service import Service
 from ballast.server.web.fields import Fields
 from ballast.server.web.records import Records

@@ -3,7 +3,8 @@
 import pytest
 
 from ballast.balancer.model import Drain
-from ballast.server.query.protocol import format_reply, parse_query
+from ballast.server.query.line import parse_query
+from ballast.server.query.protocol import format_reply
 from tests.balancer.pool import Pool
 
 

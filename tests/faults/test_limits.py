@@ -187,8 +187,9 @@ def test_connections_for_a_peer_and_in_all(tmp_path):
 
         def served(peer):
             connection = held.enter_context(floods.connect(site.address, peer))
-            connection.sendall(b"login 1\n")
-            assert connection.recv(99) == b"n1\n"
+            for _ in range(2):  # room is made just after the first answer
+                connection.sendall(b"login 1\n")
+                assert connection.recv(99) == b"n1\n"
             return connection
 
         other, *crowd = served(3), *(served(2) for _ in range(5))

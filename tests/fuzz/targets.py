@@ -32,7 +32,8 @@ from ballast.server.legacy.envelope import MARK
 from ballast.server.legacy.intake import LegacyIntake
 from ballast.server.net.peers import peer_filter
 from ballast.server.pacing import encode_json_now
-from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply, parse_query
+from ballast.server.query.line import parse_query
+from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply
 from ballast.server.store import files, schema
 from ballast.server.store.changes import UnsavedChanges
 from tests.agent.trees import Tree

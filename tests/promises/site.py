@@ -10,7 +10,8 @@ from ballast.balancer.rules import read_rules
 from ballast.client.query import Query, Unusable
 from ballast.common.config import Config
 from ballast.common.report import AGENT_STOPPED, check_report
-from ballast.server.query.protocol import format_reply, parse_query
+from ballast.server.query.line import parse_query
+from ballast.server.query.protocol import format_reply
 from tests.client.world import DATA_TIMEOUT, NEVER, Sshd, World
 from tests.e2e.site import make_report, session
 from tests.promises.draws import ANSWERING, HEARING

@@ -60,6 +60,7 @@ async def test_an_account_outlasts_an_outage_of_the_directory(nss, monkeypatch):
     nss.known.clear()
     while len(nss.asked) < 2 or nss.directory._under_way:
         assert await nss.directory.account("ana") == ANA
+        nss.directory.refresh()
         await asyncio.sleep(0.01)
     assert await nss.directory.account("ana") == ANA
 

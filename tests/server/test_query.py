@@ -1,7 +1,8 @@
 import pytest
 
 from ballast.balancer.model import Answer, Request
-from ballast.server.query.protocol import format_refusal, format_reply, parse_query
+from ballast.server.query.line import parse_query
+from ballast.server.query.protocol import format_refusal, format_reply
 
 
 @pytest.mark.parametrize(
@@ -16,6 +17,11 @@ from ballast.server.query.protocol import format_refusal, format_reply, parse_qu
             True,
         ),
         (b"login 1:2:undo,n1\n", Request("login", 1, 2, failed=["n1"], gives_up=True), True),
+        (
+            b" login\t1::2,later=1,user=a%20b,login=0,avoid=1 \xff\n",
+            Request("login", 1, -1, ["\ufffd"], name="a b", expects_login=False, reads_avoid=True),
+            True,
+        ),
         (b"at-last 1:2:9\n", Request("at-last", 1, 2), False),
     ],
 )
@@ -25,7 +31,18 @@ def test_queries(line, expected, rich):
 
 
 @pytest.mark.parametrize(
-    "line", [b"\n", b"login\n", b"login ana\n", b"lo;gin 1\n", b"login 4294967296\n", b"login 1x\n"]
+    "line",
+    [
+        b"\n",
+        b"login\n",
+        b"login ana\n",
+        b"lo;gin 1\n",
+        b"login 4294967296\n",
+        b"login 1x\n",
+        b"login :1\n",
+        b"login -2\n",
+        b"login 1:1:2,user=\n",
+    ],
 )
 def test_a_bad_uid_never_passes_for_root(line):
     assert parse_query(line, "", {"login"}, "-last") is None
