@@ -62,7 +62,7 @@ class Balancer:
         # The server sets these: why it may lack reports that another has, and a check of a report's key.
         self.cut_off: Callable[[], str | None] = lambda: None
         self.vet: Callable[[Report], None] = lambda _: None
-        self._renaming = Renaming(self.hosts, self.observers, self.forget_host, self._set_drain)
+        self._renaming = Renaming(self.hosts, self.observers, self.forget_host, self.set_drain_by_name)
         self._terms = Terms(self.table, self.hosts, self.history, self.pending, self.misses, calendar)
         self._rivals = Rivals()
         self.rules = rules
@@ -344,16 +344,16 @@ class Balancer:
 
     def set_drain(self, host: str, drain: Drain | None) -> None:
         """Ending a drain ends it under the machine's other names too."""
-        self._set_drain(host, drain)
+        self.set_drain_by_name(host, drain)
         for other in self.hosts.other_names(host) if drain is None else ():
             if other in self.hosts.drains:
-                self._set_drain(other, None)
+                self.set_drain_by_name(other, None)
 
-    def _set_drain(self, host: str, drain: Drain | None) -> None:
+    def set_drain_by_name(self, host: str, drain: Drain | None) -> None:
         self.hosts.set_drain(host, drain)
         for observer in self.observers:
             observer.drain_changed(host, drain)
 
     def end_drains(self, now: float) -> None:
         for host in self.hosts.ended_drains(now):
-            self._set_drain(host, None)
+            self.set_drain_by_name(host, None)

@@ -56,6 +56,9 @@ class Renaming:
             for name in hosts.links.linked(host.name):
                 if hosts.is_silent(hosts.by_name[name], now):
                     self._absorb(hosts.by_name[name], host)
+        for name in host.former_names:  # another server may have drained it before hearing of the rename
+            if name not in hosts.by_name:
+                self._move_drain(name, host.name)
 
     def follow_use_fqdn(self) -> Iterator[Host]:
         """Yields each host that it has renamed."""

@@ -74,11 +74,14 @@ class Latest(Topic, Generic[T]):
 
 
 class Drains(Latest[Drain]):
+    """By name. A server that moves a drain to a host's new name shares that, whoever told it of the rename."""
+
     kind, stream = "drain", "hosts"
 
     def __init__(self, context: TopicContext) -> None:
         super().__init__(context)
         self._ends: dict[str, float] = {}
+        self._is_merging = False
 
     def decode(self, payload: bytes) -> Drain:
         origin, reason, since, until = validate.unpack(payload, bytes, str, int, int)
@@ -101,7 +104,11 @@ class Drains(Latest[Drain]):
             and len(balancer.hosts.drains) >= balancer.rules.max_hosts
         ):
             raise validate.Refused("limit", "max_hosts leaves no room for another drain")
-        balancer.set_drain(key, value)
+        self._is_merging = True
+        try:
+            balancer.set_drain_by_name(key, value)  # the sender has shared each name that it changed
+        finally:
+            self._is_merging = False
 
     def note(self, host: str, drain: Drain | None) -> None:
         clock, end = self.context.clock, self._ends.pop(host, None)
@@ -109,7 +116,7 @@ class Drains(Latest[Drain]):
             self._ends[host] = drain.until
         # Every server ends a timed drain for itself. To share that could undo a newer drain, not yet heard of.
         ran_out = drain is None and end is not None and end <= clock.steady()
-        if not (ran_out or self.context.applying):
+        if not (ran_out or self._is_merging):
             self.write(host, self._encode(drain), clock.now())
 
     def _encode(self, drain: Drain | None) -> bytes:
