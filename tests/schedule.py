@@ -17,6 +17,7 @@ TESTS = Path(__file__).parent
 TIMES = TESTS / "times.txt"
 SLOW_FOLDERS = [TESTS / name for name in ("e2e", "faults", "fuzz")]
 SLOW_SECONDS = 0.5  # for all the cases of one function together
+SCHEDULER_FIGURES = Path("/proc/thread-self/schedstat")
 STARTS_A_PROCESS = {"subprocess.Popen", "os.fork", "os.forkpty", "os.posix_spawn", "os.system"}
 
 
@@ -28,6 +29,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.option.quick:
         config.pluginmanager.register(QuickOnly())
+    if config.option.record_times and SCHEDULER_FIGURES.exists():
+        config.pluginmanager.register(AsIfIdle())
     if config.option.record_times and not hasattr(config, "workerinput"):
         config.pluginmanager.register(Recorder())
 
@@ -91,6 +94,29 @@ class QuickOnly:
     def pytest_runtest_teardown(self):
         self.in_test = False
         return (yield)
+
+
+class AsIfIdle:
+    """Takes the time spent waiting for a core off each duration, so that a busy machine makes no test look slow."""
+
+    def __init__(self):
+        self.figures = SCHEDULER_FIGURES.open("rb", buffering=0)  # some tests use up every descriptor
+
+    def waited(self):
+        return int(os.pread(self.figures.fileno(), 100, 0).split()[1]) / 1e9
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_logstart(self):
+        self.before = self.waited()
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self):
+        report, now = (yield), self.waited()
+        report.duration, self.before = max(report.duration - (now - self.before), 0), now
+        return report
+
+    def pytest_unconfigure(self):
+        self.figures.close()
 
 
 class Recorder:
