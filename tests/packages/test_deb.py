@@ -7,7 +7,7 @@ import pytest
 from tests.e2e.quick_start import follow_the_page
 from tests.packages.machines import DIST, Root, built, call
 from tests.packages.sites import ADD_A_USER, LOG_IN, ROLES, SETTINGS, install, refusing_no_login
-from tests.support import program
+from tests.support import ROOT, program
 
 START = "mkdir -p /run/sshd; /usr/sbin/sshd; ballastd; ballast-agent"
 STOP = "kill $(cat /run/ballastd.pid); for n in $(seq 100); do pgrep -r R,S,D -x ballastd || break; sleep 0.1; done"
@@ -42,9 +42,27 @@ def test_a_login_goes_through_the_packages(work, kind, python):
         assert [line.split()[-1] for line in changed.splitlines()] == ["/etc/ballastrc"]
 
 
-def test_the_quick_start(work):
+def test_the_quick_start_and_then_the_page_on_keys(work):
+    blocks = re.findall(r"(?ms)^ *```sh\n(.*?)^ *```", (ROOT / "docs/keys.md").read_text())
+    give_a_key, *before_new_keys, retire = blocks
     with Root("bookworm", work) as server, Root("bookworm", work) as n1, Root("bookworm", work) as n2:
         follow_the_page({"ballast1": server, "n1": n1, "n2": n2}, "/usr/bin/python3.11", "/dist")
+
+        def keys_after(script):
+            assert "warning" not in server.run(script)
+            assert (n1.run("ballast-agent"), n2.run("ballast-agent")) == ("", "")
+            return server.run("ballastctl status | grep -o 'Keys: .*'")
+
+        assert [*map(keys_after, before_new_keys)] == ["Keys: 2 host."] * 2 + ["Keys: 2 host (old)."]
+        n1.run("cp -p /etc/ballast.key /run/old.key")
+        assert (
+            keys_after(give_a_key + give_a_key.replace("n1", "n2")) == keys_after(retire) == "Keys: 2 host."
+        )
+        assert "made from another key" in n1.attempt("mv /run/old.key /etc/ballast.key; ballast-agent")[1]
+
+        server.run("echo revoked_keys n1.example.org/1 >>/etc/ballastrc; ballastctl reload")
+        assert "n1.example.org" not in server.run("ballastctl explain login")
+        assert keys_after(give_a_key) == "Keys: 2 host."
 
 
 def test_a_login_host_and_a_bastion_do_not_carry_the_server(root):
