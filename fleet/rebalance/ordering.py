@@ -77,7 +77,9 @@ class _Router(Traffic):
                 or self.advance(list(self.pending.values()), contested)
                 or (passing and self.trade(helpful))
             ):
-                stuck = [hop for hop in helpful or self.pending.values() if hop.target in contested]
+                waiting = [hop for hop in self.pending.values() if hop.target in contested]
+                # When the clock stops it, no helpful move may be among them. Someone must still be named.
+                stuck = [hop for hop in helpful if hop.target in contested] or waiting
                 return Route(self.hops, self.where, [name for hop in stuck for name in hop.guests])
         for hop in list(self.pending.values()):
             self.go(hop)

@@ -4,9 +4,11 @@ import pytest
 
 from ballast.common.errors import BallastError
 from ballast.fleet.rebalance import planner
+from ballast.fleet.rebalance.ordering import find_route
 from ballast.fleet.rebalance.planner import plan
 from ballast.fleet.rebalance.result import Plan, Status
 from ballast.fleet.rebalance.solver import search
+from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.traffic import Traffic
 from tests.fleet.rebalance.clusters import cluster, drifted_cluster, moves, node, pins, vm
 
@@ -325,3 +327,8 @@ def test_best_effort_makes_room_where_no_single_move_would_do():
 def test_a_tolerance_is_in_the_points_that_a_plan_prints():
     vms = {"a": vm("A", 50), "b": vm("A", 3), "c": vm("B", 47)}
     assert [plan(cluster(equal("AB", 100), vms, tolerance=points)).moves for points in (6, 5.9)] == [0, 1]
+
+
+def test_a_route_that_the_clock_cuts_short_never_passes_for_a_whole_one():
+    read = cluster(equal("ABC", 10), {"a": vm("A", 8), "b": vm("B", 8)})
+    assert find_route(read, {"a": "B", "b": "C"}, Deadline(0)).stuck == ["a"]
