@@ -18,8 +18,11 @@ from ballast.fleet.rebalance.solver.search import Search
 from ballast.fleet.rebalance.steps import schedule
 from ballast.fleet.rebalance.summary import imbalance_notes, overflow_notes, stopped_notes, with_figures
 
+__all__ = ["plan"]
+
 DEFAULT_TIME_LIMIT = 30.0
-MAX_SETTLING_ROUNDS = 8
+MAX_SETTLING_ROUNDS = 40
+MAX_OVERTIME = 3.0  # seconds past the time limit that settling may take, and never more than the limit itself
 MAX_SALVAGE_ROUNDS = 3
 
 Report = Callable[[Progress], None]
@@ -59,7 +62,8 @@ class _Planner:
     def __init__(self, clock: Deadline, report: Report) -> None:
         self.clock = clock
         self.report = report
-        self.rushed = False  # a first pass, or the settling, was cut short
+        self.overtime = clock.sooner(-min(clock.left, MAX_OVERTIME))
+        self.unsettled = False  # the next run may move more guests
 
     def plan(self, cluster: Cluster) -> Plan:
         if conflicts.contradicts_itself(cluster):
@@ -101,7 +105,9 @@ class _Planner:
                 )
         settled = self.settle(cluster, route, search)
         optimal = search.optimal and not search.interrupted and settled is route
-        if not optimal and self.rushed:
+        if self.unsettled and not search.gains_much(search.problem.assignment(settled.reached)):
+            settled, optimal = Route([], cluster.placement), False
+        if not optimal and (self.unsettled or (search.hurried and not settled.hops)):
             notes.append(
                 "the time ran out early, so planning again may move more guests; raise the time limit"
             )
@@ -109,23 +115,20 @@ class _Planner:
 
     def search(self, cluster: Cluster, objective: Objective, known: Route | None = None) -> Search:
         before = self.clock.left
-        search = Search(cluster, objective, self.clock, self.report)
-        self.first_pass(search)
+        search = Search(cluster, objective, self.overtime, self.report)
+        search.first_pass(self.clock.sooner(0.15 * before))
         if known:
             search.keep_if_better(known)
         if not search.worthwhile:
             search.best = search.stay
             return search
-        # Settling takes a first pass or two. Behind a gate, a whole second search may follow.
+        # Settling takes a first pass or two. If the moves open the gate, a whole second search may follow.
         settling = 2 * (before - self.clock.left) if search.best else 0
-        search.keep_improving(
-            self.clock.sooner(settling + (0.5 if objective.gate and search.best else 0.3) * before)
+        again = (
+            objective.gate and search.best and objective_for(cluster.moved(search.route().reached)).w_balance
         )
+        search.keep_improving(self.clock.sooner(settling + (0.5 if again else 0.15) * before))
         return search
-
-    def first_pass(self, search: Search) -> None:
-        search.first_pass(self.clock.sooner(0.15 * self.clock.left))
-        self.rushed |= search.interrupted
 
     def opened_gate(self, cluster: Cluster, placement: Placement) -> Objective | None:
         """The next run's weights, if forced moves open the gate and that run would then move guests."""
@@ -134,11 +137,13 @@ class _Planner:
 
     def follow_up(self, cluster: Cluster, placement: Placement) -> Search | None:
         """What planning again would begin with, if that would move anything."""
-        if self.rushed:
+        if self.overtime.expired:
+            self.unsettled = True
             return None
         after = cluster.moved(placement)
-        search = Search(after, objective_for(after), self.clock, lambda _: None)
-        self.first_pass(search)
+        search = Search(after, objective_for(after), self.overtime, lambda _: None)
+        search.first_pass(self.overtime)
+        self.unsettled |= search.hurried
         return search if search.best and search.worthwhile else None
 
     def settle(self, cluster: Cluster, route: Route, search: Search) -> Route:
@@ -154,10 +159,10 @@ class _Planner:
                 break
             if search.stay and problem.rate(follow_up.best.at) > search.stay.rating:
                 break
-            direct = find_route(cluster, goal := problem.placement(follow_up.best.at), self.clock)
+            direct = find_route(cluster, goal := problem.placement(follow_up.best.at), self.overtime)
             route = Route(route.hops + follow_up.best.hops, goal) if direct.stuck else direct
         else:
-            self.rushed = True
+            self.unsettled = True
         return route
 
     def finish(self, search: Search, route: Route, status: Status, notes: list[str]) -> Plan:

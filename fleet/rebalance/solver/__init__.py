@@ -2,6 +2,8 @@
 
 problem    the cluster as integer arrays
 bounds     what no placement can beat, and the band of load that would achieve it
+patterns   the best way to fill one node, with whole units
+packing    a bound and placements from those, for nearly full clusters
 layout     a placement that can price many moves at once
 local      a greedy start and local search
 exact      the CP-SAT model, of the whole problem or of a neighbourhood

@@ -32,7 +32,7 @@ class _Band(NamedTuple):
     narrowest: int  # the least spread at any price
 
 
-class _Exits:
+class Exits:
     """What leaving home means for each unit."""
 
     def __init__(self, problem: Problem) -> None:
@@ -54,7 +54,7 @@ class _Exits:
 
 
 def lower_bound(problem: Problem, clock: Deadline) -> Bound:
-    exits = _Exits(problem)
+    exits = Exits(problem)
     weights = problem.weight * problem.objective.w_balance
     bands = {
         metric: band
@@ -75,7 +75,7 @@ def lower_bound(problem: Problem, clock: Deadline) -> Bound:
     return Bound(cost, edges)
 
 
-def _linear_bound(problem: Problem, exits: _Exits, narrowest: Array, clock: Deadline) -> Bound:
+def _linear_bound(problem: Problem, exits: Exits, narrowest: Array, clock: Deadline) -> Bound:
     """Guests may leave in part. This covers any number of metrics, overfull nodes and crowded rules."""
     solver = pywraplp.Solver.CreateSolver("GLOP")
     solver.SetTimeLimit(max(1, int(min(clock.left / 2, 3600) * 1000)))
@@ -95,10 +95,10 @@ def _linear_bound(problem: Problem, exits: _Exits, narrowest: Array, clock: Dead
     if solver.Solve() != solver.OPTIMAL:
         return Bound(exits.unavoidable)
     band = np.array([[edge.solution_value() for edge in pair] for pair in edges]) if edges else None
-    return Bound(exits.base + _round_up(goal.Value()), band)
+    return Bound(exits.base + round_up(goal.Value()), band)
 
 
-def _round_up(value: float) -> int:
+def round_up(value: float) -> int:
     """Costs are whole, but floating-point error must never lift a bound."""
     return max(0, math.ceil(value - 1e-3 - 1e-7 * value))
 
@@ -116,7 +116,7 @@ def _add_duties(problem: Problem, solver: Any, leave: list[Any]) -> None:
 
 
 def _add_metric(
-    problem: Problem, exits: _Exits, solver: Any, leave: list[Any], metric: int
+    problem: Problem, exits: Exits, solver: Any, leave: list[Any], metric: int
 ) -> tuple[Any, Any]:
     low, high = solver.NumVar(0, math.inf, ""), solver.NumVar(exits.peak[metric], math.inf, "")
     scale = problem.step[metric] / problem.capacity[metric]
@@ -151,7 +151,7 @@ def _shedding_cost(amounts: Array, prices: Array, wanted: Array) -> Array:
     return costs
 
 
-def _integer_band(problem: Problem, exits: _Exits, metric: int) -> _Band | None:
+def _integer_band(problem: Problem, exits: Exits, metric: int) -> _Band | None:
     """For one metric: the best of all bands, given that a node's load moves in whole steps.
 
     Guests' RAM comes in whole GiB, so a perfectly even load is rarely possible. This bound sees that.
@@ -194,7 +194,7 @@ def _integer_band(problem: Problem, exits: _Exits, metric: int) -> _Band | None:
     if best is None:
         return None
     widths = np.maximum(lowest_high, np.isfinite(shed).argmax()) - lows
-    return _Band(_round_up(best[0]), best[1], best[2], int(widths[np.isfinite(fill)].min()))
+    return _Band(round_up(best[0]), best[1], best[2], int(widths[np.isfinite(fill)].min()))
 
 
 def _best_band(weight: float, shed: Array, fill: Array, lowest_high: Array) -> tuple[float, int, int] | None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ballast.fleet.rebalance.model import Cluster
-from ballast.fleet.rebalance.objective import Objective
+from ballast.fleet.rebalance.objective import SOFT_PENALTY, Objective
 from ballast.fleet.rebalance.ordering import Route, explore, find_route
 from ballast.fleet.rebalance.result import Progress
 from ballast.fleet.rebalance.solver import local
@@ -17,6 +17,7 @@ from ballast.fleet.rebalance.solver.bounds import Bound, lower_bound
 from ballast.fleet.rebalance.solver.deadline import Deadline
 from ballast.fleet.rebalance.solver.exact import Ban, Model, kinds_of, whole_model
 from ballast.fleet.rebalance.solver.layout import Layout
+from ballast.fleet.rebalance.solver.packing import Packing
 from ballast.fleet.rebalance.solver.problem import Array, Problem, Rating
 from ballast.fleet.rebalance.traffic import Hop
 
@@ -28,6 +29,10 @@ NEIGHBOURHOOD = 240
 FIRST_PASS_WORK = 0.06
 NEIGHBOURHOOD_WORK = 0.03
 DISLODGE_TRIES = 20
+PACKING_ROUNDS = 60  # in one turn
+OPENING_DIVES = 4
+PACKING_PATIENCE = 12  # dives in a row that find nothing better, after which they become rare
+LOOSE_NODES = 5  # the most that CP-SAT takes back from a dive that leaves units over
 BANS_AT_ONCE = 3  # then the other methods get a turn
 MAX_BANS = 25
 PATIENCE = 200  # turns without a better placement, after which the search ends early
@@ -64,6 +69,9 @@ class Search:
         self.infeasible = False
         self.finished = False  # nothing more can be found
         self.interrupted = False  # the clock cut something short, so another run might differ
+        self.hurried = False  # it cut the first pass short
+        self.packing: Packing | None = None
+        self.idle_dives = 0
         self.size = len(kinds_of(problem, np.arange(len(problem.units)))) * len(problem.nodes)
 
     @property
@@ -78,9 +86,18 @@ class Search:
             return True
         if self.optimal or best is stay:
             return best is not stay
+        if self.hurried:
+            return self.gains_much(best.at)
         narrowed = stay.rating.spread - best.rating.spread
         mends_rules = stay.rating.cost - best.rating.cost > self.problem.objective.w_balance * narrowed
         return mends_rules or narrowed >= WORTHWHILE_LEVELS * int(self.problem.weight.sum())
+
+    def gains_much(self, at: Array | None) -> bool:
+        """Whether it halves the cost or mends a rule. In a hurry, a smaller gain would be found on every run."""
+        if self.stay is None or at is None:
+            return True
+        before = self.stay.rating.cost
+        return 2 * (before - self.problem.rate(at).cost) >= min(before, SOFT_PENALTY)
 
     def route(self) -> Route:
         assert self.best is not None
@@ -104,7 +121,7 @@ class Search:
             self._solve_whole(FIRST_PASS_WORK, clock)
         if not (self.finished or self.optimal or self.worthwhile):
             self._look_again(clock)
-        self.interrupted |= clock.expired
+        self.interrupted = self.hurried = clock.expired
 
     def _look_again(self, clock: Deadline) -> None:
         """Moving nothing is about to win, so gives CP-SAT a little longer to object."""
@@ -126,15 +143,49 @@ class Search:
             if clock.expired:
                 self.interrupted = True
                 return
-            if self.best is None or (self.size <= LARGE_MODEL and turn % 20 == 4):
+            if self._packs(turn):
+                self._pack(clock)
+            elif self.best is None or (self.size <= LARGE_MODEL and turn % 20 == 4):
                 bans = len(self.bans)
                 self._solve_whole(work, clock)
                 work *= 2 if len(self.bans) == bans else 1
-            elif turn % 2:
+            elif turn % 4 < 2:
                 self._solve_neighbourhood(self.best.at, clock)
             else:
                 self._shake(self.best.at, clock)
             self.interrupted |= clock.expired
+
+    def _packs(self, turn: int) -> bool:
+        problem = self.problem
+        if self.best is None or (problem.objective.w_balance and len(problem.weight) > 1):
+            return False
+        self.packing = self.packing or Packing(problem, self.best.rating.cost)
+        period = 1 if turn < OPENING_DIVES else 2 if self.idle_dives < PACKING_PATIENCE else 10
+        return self.packing.usable and turn % period == period - 1
+
+    def _pack(self, clock: Deadline) -> None:
+        assert self.packing and self.best
+        self._tell("packing nodes with whole guests")
+        problem, packing, leader = self.problem, self.packing, self.best
+        packing.to_beat = leader.rating.cost
+        band = packing.tighten(PACKING_ROUNDS, clock)
+        self.floor = max(self.floor, packing.floor)
+        if band is None:
+            self.idle_dives += 1
+            return
+        patterns = packing.dive(band, self.rng, clock)
+        at, homeless = packing.realise(patterns)
+        if not homeless and problem.valid(at):
+            self._offer(at)
+        elif len(packing.shapes.nodes) - len(patterns) <= 2 * LOOSE_NODES:
+            loose = int(self.rng.integers(3, LOOSE_NODES + 1))
+            kept = [pattern.node for pattern in patterns[: max(0, len(packing.shapes.nodes) - loose)]]
+            nodes = np.setdiff1d(packing.shapes.nodes, kept)
+            units = np.union1d(np.flatnonzero(np.isin(at, nodes)), np.array(homeless, dtype=np.int64))
+            mended = Model(problem, at, units, nodes).solve(2 * NEIGHBOURHOOD_WORK, clock).at
+            if mended is not None and problem.valid(mended):
+                self._offer(mended)
+        self.idle_dives = self.idle_dives + 1 if self.best is leader else 0
 
     def _tolerance(self) -> float:
         return 0 if self.size <= SMALL_MODEL else CLOSE_ENOUGH

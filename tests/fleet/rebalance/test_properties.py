@@ -2,13 +2,14 @@
 
 import itertools
 import random
+import types
 from dataclasses import replace
 
 import pytest
 
 from ballast.fleet.rebalance.checker import placement_faults, plan_faults
 from ballast.fleet.rebalance.expect import check_expectations
-from ballast.fleet.rebalance.loader import load_cluster
+from ballast.fleet.rebalance.loader import cluster_from_mapping, load_cluster
 from ballast.fleet.rebalance.model import Expectation
 from ballast.fleet.rebalance.objective import objective_for
 from ballast.fleet.rebalance.planner import plan
@@ -18,7 +19,9 @@ from ballast.fleet.rebalance.rationing import rationed
 from ballast.fleet.rebalance.result import Status
 from ballast.fleet.rebalance.solver.bounds import lower_bound
 from ballast.fleet.rebalance.solver.deadline import Deadline
+from ballast.fleet.rebalance.solver.packing import Packing
 from ballast.fleet.rebalance.solver.problem import Problem
+from bench.tight_clusters import tight_cluster
 from tests.fleet.rebalance.clusters import cluster, drifted_cluster, node, pins, random_cluster, vm
 from tests.support import reference
 
@@ -39,6 +42,14 @@ def assert_promises(read, result):
     assert (again.executable, again.steps) == (True, ())
 
 
+def assert_packing_is_sound(problem, cheapest):
+    if len(problem.weight) <= 1 or not problem.objective.w_balance:
+        packing = Packing(problem, 2 * cheapest + 100)
+        if packing.usable:
+            packing.tighten(200, Deadline(AMPLE))
+            assert packing.floor <= cheapest
+
+
 @pytest.mark.parametrize("seed", range(200))
 def test_small_clusters_against_enumeration(seed):
     read = random_cluster(seed, measured=seed % 3 == 0)
@@ -52,6 +63,7 @@ def test_small_clusters_against_enumeration(seed):
     objective = objective_for(read)
     cheapest = min(objective.cost(read, placement).total for placement in valid)
     assert lower_bound(Problem(read, objective), Deadline(AMPLE)).cost <= cheapest
+    assert_packing_is_sound(Problem(read, objective), cheapest)
     assert result.placements in valid
     if result.status is not Status.UNREACHABLE:
         assert_promises(read, result)
@@ -145,6 +157,30 @@ def test_larger_clusters(monkeypatch, settings):
     assert result.spreads["cpu" if "method" in settings else "memory"].after < (
         5 if "down" in settings else 1
     )
+
+
+def test_a_nearly_full_cluster_is_packed_close_to_its_bound(monkeypatch):
+    monkeypatch.setattr("ballast.fleet.rebalance.solver.search.PATIENCE", 0)
+    read = cluster_from_mapping(tight_cluster(12, 0.93, 1))
+    result = plan(read, AMPLE)
+    assert_promises(read, result)
+    liquid = lower_bound(Problem(read, objective_for(read)), Deadline(AMPLE)).cost
+    assert liquid < result.lower_bound and result.gap < 0.02
+
+
+@pytest.mark.parametrize("looks", [30, 200, 500])
+def test_planning_again_moves_nothing_when_the_time_runs_out(monkeypatch, looks):
+    """Time passes only as the planner looks at its clock, so the limit falls in the same place on any machine."""
+    ticks = itertools.count()
+    clock = types.SimpleNamespace(monotonic=lambda: next(ticks) / 1000)
+    monkeypatch.setattr("ballast.fleet.rebalance.solver.deadline.time", clock)
+    read = cluster_from_mapping(tight_cluster(6, 0.9, 2, balanciness=5))
+    result = plan(read, looks / 1000)
+    assert result.steps
+    again = plan(read.moved(result.placements), looks / 1000)
+    assert again.steps == ()
+    if not any("time ran out" in note for note in result.notes):
+        assert plan(read.moved(result.placements), AMPLE).steps == ()
 
 
 def test_the_reference_scenarios():
