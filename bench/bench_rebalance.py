@@ -65,15 +65,19 @@ def measure(size: Size, seed: int, method: str) -> Run:
     assert default in text
     path = OUTPUT / "rebalance-cluster.yaml"
     path.write_text(text.replace(default, f"method: {method}, balanciness: {size.balanciness}"))
+    return plan_twice(path, size.time_limit)
+
+
+def plan_twice(path: Path, time_limit: int) -> Run:
     command = [str(Path(sys.executable).with_name("ballastctl")), "rebalance", "plan", str(path), "--json"]
     start = time.monotonic()
-    with subprocess.Popen([*command, "--time-limit", str(size.time_limit)], stdout=subprocess.PIPE) as child:
+    with subprocess.Popen([*command, "--time-limit", str(time_limit)], stdout=subprocess.PIPE) as child:
         assert child.stdout
         result = Plan.from_json(json.load(child.stdout))
         usage = os.wait4(child.pid, 0)[2]
     seconds = time.monotonic() - start
     cluster = load_cluster(str(path))
-    again = plan(cluster.moved(result.placements), size.time_limit)
+    again = plan(cluster.moved(result.placements), time_limit)
     faults = len(plan_faults(cluster, result.steps, result.placements)) + again.moves
     return Run(result, seconds, usage.ru_maxrss / 1024, faults + (not result.executable))
 
