@@ -27,6 +27,8 @@ from ballast.fleet.rebalance.model import (
 )
 from ballast.fleet.yamlfile import Value, from_plain, read_yaml
 
+__all__ = ["cluster_from_mapping", "load_cluster"]
+
 FORMAT_VERSION = 1
 MAX_NODES = 500
 MAX_GUESTS = 20_000

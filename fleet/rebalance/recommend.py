@@ -11,6 +11,8 @@ from ballast.fleet.rebalance.objective import move_cost
 from ballast.fleet.rebalance.scoring import Score, Scorer
 from ballast.fleet.rebalance.weights import Weights
 
+__all__ = ["recommend"]
+
 MAINTENANCE, ANTI_AFFINITY, OVERLOAD, BALANCE = "maintenance", "anti-affinity", "overload", "balance"
 _FIGURES = ("cpu", "memory")
 

@@ -22,6 +22,8 @@ from ballast.fleet.rebalance.model import (
 from ballast.fleet.rebalance.weights import Weights
 from ballast.policy import failure_cause
 
+__all__ = ["score"]
+
 DIGITS = 6  # rounding keeps a blend such as 70.00000000000001 from crossing a threshold or breaking a tie
 
 

@@ -20,6 +20,8 @@ from ballast.fleet.rebalance.model import History
 from ballast.fleet.yamlfile import Value, from_plain, read_yaml
 from ballast.policy import Policy, compile_policy
 
+__all__ = ["load_weights", "save_weights"]
+
 FORMAT_VERSION = 1
 MAX_ENTRIES = 100  # in each of weights, penalties and presets
 MAX_WEIGHT = 1e12

@@ -9,7 +9,7 @@ import ssl
 import time
 from collections.abc import Mapping, Sequence
 from email.utils import parsedate_to_datetime
-from typing import Any
+from typing import IO, Any, cast
 from urllib.parse import quote, urlencode
 
 import urllib3
@@ -17,7 +17,7 @@ from urllib3 import exceptions
 
 from ballast.common import VERSION
 from ballast.common.errors import BallastError
-from ballast.common.text import MIB
+from ballast.common.text import MIB, read_at_most
 from ballast.fleet.rebalance.proxmox.access import Token
 
 Row = Mapping[str, Any]
@@ -132,7 +132,7 @@ class Api:
             answer = self._pool.urlopen(
                 method, target, body=body, headers=headers, redirect=False, preload_content=False
             )
-            content = answer.read(MAX_ANSWER + 1)
+            content = read_at_most(cast("IO[bytes]", answer), MAX_ANSWER + 1)
         except exceptions.HTTPError as error:
             raise _no_answer(url, error) from None
         if len(content) > MAX_ANSWER:

@@ -10,7 +10,7 @@ from ballast.fleet.rebalance.proxmox import precondition
 from ballast.fleet.rebalance.proxmox.api import Row, number
 from ballast.fleet.rebalance.proxmox.ha import HighAvailability
 from ballast.fleet.rebalance.proxmox.needs import Disk, Needs, read_needs
-from ballast.fleet.rebalance.proxmox.networks import bridges_of, network_obstacle
+from ballast.fleet.rebalance.proxmox.networks import bridges_of, is_private, network_obstacle
 from ballast.fleet.rebalance.proxmox.processors import Processor, processor_obstacle
 from ballast.fleet.rebalance.proxmox.survey import NodeFacts, Survey
 
@@ -68,7 +68,7 @@ class Judge:
             if disk.pool in self.pools[row["node"]]:
                 sizes[disk.pool] += disk.gb
         replicated = frozenset(disk.pool for disk in needs.disks if disk not in copied)
-        return Fit(next(self.ties(vmid, needs), ""), barred, sizes, replicated, needs.shared)
+        return Fit(next(self.ties(vmid, needs, trusted), ""), barred, sizes, replicated, needs.shared)
 
     def replicas(self, vmid: int) -> dict[str, bool]:
         """Each node that a job replicates it to, and whether its disks have got there."""
@@ -98,7 +98,13 @@ class Judge:
             yield f"its HA rule keeps it off {node}"
         for pool in sorted({disk.pool for disk in needs.disks} - self.pools[node].keys()):
             yield f"{node} lacks the storage {pool}"
-        for plug in needs.networks:
+        # Proxmox tells the size of a VM's unused disk before its move. A container's may be all of the pool's use.
+        for disk in (disk for disk in needs.disks if not (is_vm or disk.gb or disk.key in trusted)):
+            here, there = (self.pools[name].get(disk.pool, {}) for name in (home, node))
+            replicated = self.replicas(vmid).get(node) and self.is_replicated(home, disk)
+            if not replicated and number(here, "disk") > number(there, "maxdisk") - number(there, "disk"):
+                yield f"{disk.key} has no known size, and may not fit in {disk.pool} on {node}"
+        for plug in needs.networks.values():
             if why := network_obstacle(plug, self.bridges[home], self.bridges[node]):
                 yield f"{node} {why}"
         config = {key: value for key, value in survey.configs.get(vmid, {}).items() if key in ("cpu", "kvm")}
@@ -116,7 +122,7 @@ class Judge:
             yield f"{node} uses another version of cgroups than {home}"
         yield from precondition.obstacles(survey.preconditions.get(vmid, {}), node, lasting_only=True)
 
-    def ties(self, vmid: int, needs: Needs) -> Iterator[str]:
+    def ties(self, vmid: int, needs: Needs, trusted: Collection[str]) -> Iterator[str]:
         row, config = self.survey.guests[vmid], self.survey.configs.get(vmid, {})
         home, managed = row["node"], vmid in self.ha.managed
         if lock := row.get("lock") or config.get("lock"):
@@ -131,9 +137,11 @@ class Judge:
             yield f"its HA state is {row['hastate']}"
         yield from needs.ties
         yield from self.storage_ties(vmid, needs)
-        for name in (plug["bridge"] for plug in needs.networks):
-            if not any(name in bridges for bridges in self.bridges.values()):
-                yield f"not even {home} lists its bridge {name}; the token may lack SDN.Audit"
+        for key, plug in needs.networks.items():
+            if not any(plug["bridge"] in bridges for bridges in self.bridges.values()):
+                yield f"not even {home} lists its bridge {plug['bridge']}; the token may lack SDN.Audit"
+            elif key not in trusted and is_private(plug["bridge"], self.bridges[home]):
+                yield f"{key} is on the bridge {plug['bridge']}, which has no port to other nodes"
 
     def storage_ties(self, vmid: int, needs: Needs) -> Iterator[str]:
         row = self.survey.guests[vmid]

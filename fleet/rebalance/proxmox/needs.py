@@ -7,7 +7,7 @@ later Proxmox, and may tie the guest to its host, so the guest stays.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
 from ballast.fleet.rebalance.proxmox.api import Row
@@ -29,6 +29,7 @@ _HARMLESS = re.compile(
 _HARMLESS_RAW = re.compile(
     r"lxc\.((signal|init|start|cap|sysctl)\..+|environment(\.runtime)?|group|uts\.name|[pt]ty\.max|log\.level)"
 )
+_CONTAINER_VOLUME = re.compile(r"(rootfs|(mp|unused)\d+)( of snapshot .+)?")
 _LINKED_CLONE = re.compile(r"base(vol)?-\d+-[^/]+/")
 _OWNER = re.compile(r"(?:vm|subvol)-(\d+)-")
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d+)?)([KMGT]?)")
@@ -52,7 +53,7 @@ class Disk:
 class Needs:
     disks: list[Disk] = field(default_factory=list)
     shared: set[str] = field(default_factory=set)  # storages
-    networks: list[Options] = field(default_factory=list)
+    networks: dict[str, Options] = field(default_factory=dict)  # by key
     highest_cpu: int = 0  # of the host's, that it is bound to
     machine: tuple[int, int] | None = None  # the QEMU machine version that it is pinned to
     mapped: bool = False  # it has a mapped device, and only Proxmox knows which nodes have that
@@ -84,6 +85,22 @@ def read_needs(vmid: int, config: Row, shared_pools: Collection[str], trusted: C
     return reader.needs
 
 
+def volumes_left_behind(config: Row, snapshots: Mapping[str, Row]) -> Row:
+    """The volumes that only a container's snapshots still name. Proxmox looks at them once it has stopped it."""
+
+    def volumes(keys: Row) -> dict[str, str]:
+        parts = {key: split_options(keys[key]) for key in keys if _CONTAINER_VOLUME.fullmatch(key)}
+        return {volume or options.get("volume", ""): key for key, (volume, options) in parts.items()}
+
+    found = {
+        volume: (f"{key} of snapshot {name}", snapshot[key])
+        for name, snapshot in snapshots.items()
+        for volume, key in volumes(snapshot).items()
+        if not volume.startswith("/")
+    }
+    return dict(found[volume] for volume in sorted(found.keys() - volumes(config).keys()))
+
+
 class _Reader:
     """Each method notes what a key needs. It returns the reason, if the key ties the guest to its node."""
 
@@ -103,7 +120,7 @@ class _Reader:
             return None
         if (key == "cdrom" or options.get("media") == "cdrom") and "cloudinit" not in name:
             return f"{key} holds an ISO on the local storage {pool}"
-        if options.get("shared") == "1" and not re.fullmatch(r"rootfs|mp\d+", key):
+        if options.get("shared") == "1" and not _CONTAINER_VOLUME.fullmatch(key):
             return None  # a VM's disk may be declared present everywhere, but a container's is copied anyway
         size = _SIZE.fullmatch(options.get("size", ""))
         gb = float(size[1]) * _GIB_PER_UNIT[size[2]] if size else 0
@@ -123,7 +140,7 @@ class _Reader:
 
     def network(self, key: str, _: str, options: Options) -> None:
         if "bridge" in options:
-            self.needs.networks.append(options)
+            self.needs.networks[key] = options
 
     def device(self, key: str, name: str, options: Options) -> str | None:
         if "mapping" in options:
@@ -167,7 +184,8 @@ def _always(reason: str) -> Callable[..., str]:
 
 
 _BY_KEY: dict[str, Callable[..., str | None]] = {
-    r"(ide|sata|scsi|virtio|efidisk|tpmstate|unused|mp)\d+|rootfs|cdrom|vmstate": _Reader.disk,
+    r"(ide|sata|scsi|virtio|efidisk|tpmstate)\d+|cdrom|vmstate": _Reader.disk,
+    _CONTAINER_VOLUME.pattern: _Reader.disk,
     "hookscript|cicustom": _Reader.snippets,
     r"net\d+": _Reader.network,
     r"(hostpci|usb|serial|parallel|dev|virtiofs)\d+": _Reader.device,

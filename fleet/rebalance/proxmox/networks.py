@@ -10,6 +10,7 @@ from ballast.fleet.rebalance.proxmox.api import Row, number
 from ballast.fleet.rebalance.proxmox.survey import Survey
 
 USUAL_MTU = 1500
+_PORT_KEYS = {"bridge_ports", "ovs_ports"}
 
 
 def bridges_of(survey: Survey, node: str) -> dict[str, Row]:
@@ -36,9 +37,22 @@ def network_obstacle(
     name = plug["bridge"]
     if name not in target:
         return f"lacks the bridge {name}"
+    if number(plug, "mtu") <= 1 and number(source.get(name, {}), "mtu") > USUAL_MTU:
+        plug = {**plug, "mtu": str(source[name]["mtu"])}  # the guest takes on its bridge's
     tolerated = set(_shortcomings(plug, source[name])) if name in source else set()
     lacks = [text for text in _shortcomings(plug, target[name]) if text not in tolerated]
     return f"has a bridge {name} that {lacks[0]}" if lacks else None
+
+
+def is_private(name: str, bridges: Mapping[str, Row]) -> bool:
+    """A bridge without a port reaches only its host and the guests there, whatever another node calls so."""
+    bridge = bridges.get(name, {})
+    ports_are_told = any(row.keys() & _PORT_KEYS for row in bridges.values())
+    return bridge.get("type") in ("bridge", "OVSBridge") and ports_are_told and not _has_port(bridge)
+
+
+def _has_port(bridge: Row) -> bool:
+    return any(bridge.get(key) not in (None, "", "none") for key in _PORT_KEYS)
 
 
 def _shortcomings(plug: Mapping[str, str], bridge: Row) -> Iterator[str]:
@@ -46,7 +60,7 @@ def _shortcomings(plug: Mapping[str, str], bridge: Row) -> Iterator[str]:
         return
     if number(plug, "mtu") > number(bridge, "mtu", USUAL_MTU):
         yield f"does not reach an MTU of {plug['mtu']}"
-    if not (bridge.get("bridge_ports") or bridge.get("ovs_ports")):
+    if not _has_port(bridge):
         yield "has no port to the outside"
     if bridge.get("type") == "OVSBridge":
         return

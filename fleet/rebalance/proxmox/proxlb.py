@@ -100,6 +100,10 @@ class _Translator:
                 )
         elif "pass" in keys:
             self.note(keys["pass"], "Ballast logs in with a token, never a password", "give --token-file")
+        if "user" in keys:
+            self.note(
+                keys["user"], "Ballast also checks bridges, which needs SDN.Audit", "grant PVEAuditor on /"
+            )
         if "ssl_verification" in keys and not keys["ssl_verification"].flag():
             hint = "give --ca-file a copy of /etc/pve/pve-root-ca.pem"
             self.note(keys["ssl_verification"], "Ballast always checks the certificate", hint)

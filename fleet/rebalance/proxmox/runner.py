@@ -192,7 +192,7 @@ class Runner:
             snapshot = build_snapshot(survey, self.site, baseline)
             refuse_doubts(snapshot.doubts if self.apply else ())
             if baseline is None and settings.cooldown:
-                moved = recently_moved(self.api, survey.online - survey.unavailable.keys(), settings)
+                moved = recently_moved(self.api, survey.answering, settings)
             self.cluster, self.tally.places = snapshot.cluster, {}
             plan, capped = self.plan(snapshot, moved, had_plan=baseline is not None)
             baseline = baseline or snapshot.cluster

@@ -145,6 +145,8 @@ class _Builder:
             yield f"{name} is offline, so it is neither a source nor a target"
         if re.search(r"ha-auto-rebalance\W+(1|True)", str(survey.options.get("crs", ""))):
             yield "Proxmox's own balancer (ha-auto-rebalance) is on, and will compete with this one"
+        if survey.facts and not any(facts.interfaces for facts in survey.facts.values()):
+            yield "no node lists a bridge, so guests with a network stay; grant SDN.Audit on / to the token"
         yield from survey.notes
         yield from self.ha.notes
 

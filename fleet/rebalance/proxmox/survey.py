@@ -21,7 +21,7 @@ from ballast.fleet.rebalance.proxmox.api import (
     node_path,
     number,
 )
-from ballast.fleet.rebalance.proxmox.needs import machine_version, read_needs
+from ballast.fleet.rebalance.proxmox.needs import machine_version, read_needs, volumes_left_behind
 
 T = TypeVar("T")
 
@@ -64,12 +64,16 @@ class Survey:
     options: Row = field(default_factory=dict)
     configs: dict[int, Row] = field(default_factory=dict)
     preconditions: dict[int, Row] = field(default_factory=dict)  # of guests with mapped devices
-    with_snapshots: set[int] = field(default_factory=set)  # looked up for guests with local disks
+    with_snapshots: set[int] = field(default_factory=set)  # of containers, and VMs with local disks
     machines: dict[int, tuple[int, int] | None] = field(default_factory=dict)  # where the nodes' QEMUs differ
     unreadable: dict[int, str] = field(default_factory=dict)  # vmid -> why
     node_history: dict[str, dict[str, list[Row]]] = field(default_factory=dict)  # node -> timeframe -> points
     guest_averages: dict[int, dict[str, float]] = field(default_factory=dict)  # over the last hour
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def answering(self) -> set[str]:
+        return {node for node in self.online if self.unavailable.get(node, BACKUP) == BACKUP}
 
     @cached_property
     def shared_pools(self) -> set[str]:
@@ -234,10 +238,12 @@ def _read_guest(api: Api, survey: Survey, vmid: int, with_history: bool) -> None
         config = api.record(guest_path(row, "config"), **({"current": 1} if row["type"] == "qemu" else {}))
         needs = read_needs(vmid, config, survey.shared_pools)
         # `parent` shows a snapshot, but a rollback and a deletion can leave snapshots without one.
-        if needs.disks and any(
-            snap.get("name") != "current" for snap in _rows_if_any(api, guest_path(row, "snapshot"))
-        ):
+        listed = _rows_if_any(api, guest_path(row, "snapshot")) if needs.disks or row["type"] == "lxc" else []
+        if names := sorted({str(snap.get("name")) for snap in listed} - {"current"}):
             survey.with_snapshots.add(vmid)
+            if row["type"] == "lxc":
+                earlier = {name: api.record(guest_path(row, "config"), snapshot=name) for name in names}
+                config = {**config, **volumes_left_behind(config, earlier)}
         if row["type"] == "qemu" and len({facts.newest_machine for facts in survey.facts.values()}) > 1:
             status = _optional(lambda: api.record(guest_path(row, "status", "current")), None)
             survey.machines[vmid] = machine_version((status or {}).get("running-machine"))

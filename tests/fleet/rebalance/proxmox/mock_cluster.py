@@ -71,7 +71,7 @@ class Guest:
     exit_status: str = "OK"
     restarts: bool = True
     runs_for: float | None = None  # seconds, after it arrives
-    snapshots: tuple = ()
+    snapshots: dict = field(default_factory=dict)  # name -> the keys that differ in it
     row: dict = field(default_factory=dict)
 
     @property

@@ -49,7 +49,11 @@ route(r"/nodes/([^/]+)/version")(
     lambda pve, _, node: {"version": f"{pve.reach(node).version or pve.version}.2.1"}
 )
 route(r"/nodes/([^/]+)/(qemu)/(\d+)/config", "current")(lambda pve, _, *which: pve.config(pve.find(*which)))
-route(r"/nodes/([^/]+)/(lxc)/(\d+)/config")(lambda pve, _, *which: pve.config(pve.find(*which)))
+route(r"/nodes/([^/]+)/(lxc)/(\d+)/config", "snapshot")(
+    lambda pve, query, *which: (
+        pve.config(guest := pve.find(*which)) | guest.snapshots.get(query.get("snapshot"), {})
+    )
+)
 
 route("/cluster/sdn/vnets", "running")(lambda pve, _: pve.vnets)
 route("/cluster/sdn/zones", "running")(lambda pve, _: pve.zones)

@@ -8,6 +8,7 @@ CT = {"type": "lxc"}
 EPYC = {"vendor": "AuthenticAMD", "model": "AMD EPYC 7302", "flags": "lm svm aes pni avx avx2"}
 OLD_XEON = {"model": "Intel(R) Xeon(R) E5-2670", "flags": "lm vmx aes pni avx"}
 NET = {"net0": "name=eth0,bridge=vmbr0"}
+UNUSED = {"unused0": "local-lvm:vm-100-disk-1"}
 # Every key in the schemas of qm.conf and pct.conf, with a value that needs nothing of a node.
 PLAIN_KEYS = """acpi agent allow-ksm arch audio0 autostart balloon bios boot bootdisk cipassword citype ciupgrade ciuser
 cmode console cores cpulimit cpuunits debug description digest entrypoint env features freeze hostname hotplug ipconfig0
@@ -53,7 +54,13 @@ def why_not(lab, config, guest=(), source=(), target=(), **site):
         ({"quantum0": "1"}, {}, "does not know what its setting quantum0 needs"),
         ({"scsi0": "local-lvm:vm-7-disk-0,size=1G"}, {}, "belongs to guest 7"),
         ({"rootfs": "local-lvm:vm-100-disk-0", "parent": "s"}, CT, "snapshots on local-lvm"),
-        ({"mp0": "local-lvm:vm-100-disk-0,shared=1"}, CT | {"snapshots": ["s"]}, "snapshots on local-lvm"),
+        (
+            {"mp0": "local-lvm:vm-100-disk-0,shared=1"},
+            CT | {"snapshots": {"s": {}}},
+            "snapshots on local-lvm",
+        ),
+        ({}, CT | {"snapshots": {"s": {"mp0": "local-lvm:vm-100-disk-1,size=1G"}}}, "snapshots on local-lvm"),
+        ({}, CT | {"snapshots": {"s": {"mp0": "ceph:vm-100-disk-1", "mp1": "/srv,mp=/srv"}}}, ""),
         ({"rootfs": "local-zfs:subvol-100-disk-0", "parent": "s"}, CT, ""),
         ({"rootfs": "local-odd:vm-100-disk-0"}, CT, "the type drbd"),
         ({"net0": "bridge=hidden"}, CT, "SDN.Audit"),
@@ -85,7 +92,12 @@ AWARE = bridge(bridge_vlan_aware=1)
         ),
         (NET, {}, {}, bridge(active=0), "B lacks the bridge vmbr0"),
         (NET, {}, {}, bridge(bridge_ports=""), "no port to the outside"),
-        (NET, {}, bridge(bridge_ports=""), bridge(bridge_ports=""), ""),
+        (NET, {}, bridge(bridge_ports=""), bridge(bridge_ports=""), "no port to other nodes"),
+        (NET, CT, bridge(mtu="9000"), {}, "MTU of 9000"),
+        ({"net0": "bridge=vmbr0,mtu=1"}, {}, bridge(mtu="9000"), {}, "MTU of 9000"),
+        ({"net0": "bridge=vmbr0,mtu=1500"}, {}, bridge(mtu="9000"), {}, ""),
+        (UNUSED, CT, {"other_use": {"local-lvm": 300}}, {"other_use": {"local-lvm": 600}}, ""),
+        (UNUSED, CT, {"other_use": {"local-lvm": 300}}, {"other_use": {"local-lvm": 800}}, "no known size"),
         ({"net0": "bridge=vmbr0,mtu=9000"}, CT, bridge(mtu="9000"), {}, "MTU of 9000"),
         (
             {"net0": "bridge=vmbr0,tag=30"},
@@ -141,8 +153,16 @@ def test_a_vnet_is_where_its_zone_works(lab, nodes, status, fits):
 
 
 def test_the_administrator_can_vouch_for_a_key(lab):
-    config = {"hookscript": "local:snippets/a", "cpu": "host"}
-    assert not why_not(lab, config, target={"processor": EPYC}, vms={100: {"trust": list(config)}})
+    config = {"hookscript": "local:snippets/a", "cpu": "host", **NET}
+    private = bridge(bridge_ports="")
+    assert not why_not(
+        lab, config, {}, private, private | {"processor": EPYC}, vms={100: {"trust": list(config)}}
+    )
+
+
+def test_a_token_that_sees_no_bridge_draws_a_warning(lab):
+    why_not(lab, NET, CT, {"bridges": {}}, {"bridges": {}})
+    assert "grant SDN.Audit" in lab.events("plan")[0]["warnings"][0]
 
 
 def test_a_node_that_does_not_say_what_it_has_is_left_alone(lab):

@@ -86,6 +86,13 @@ def test_a_node_is_left_alone_while_its_backup_job_runs(lab, node):
     assert lab.run() == "applied"
 
 
+def test_a_backup_of_every_node_is_no_error(lab):
+    lab.nodes("AB")
+    lab.guests("A", range(100, 104))
+    lab.pve.start_backup("A"), lab.pve.start_backup("B")
+    assert (lab.run(), lab.moved()) == ("nothing_to_do", [])
+
+
 def test_a_backup_that_begins_during_a_run_ends_it_and_holds_up_an_evacuation(lab):
     crowd(lab)
     lab.pve.later(5, lambda _: lab.pve.start_backup("A"))

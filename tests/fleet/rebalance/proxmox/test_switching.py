@@ -257,6 +257,15 @@ def test_a_cooldown_outlives_the_process_but_gives_way_to_a_rule(lab):
     assert lab.run(migration={"cooldown": "30m"}) == "applied"
 
 
+def test_a_cooldown_holds_while_the_node_that_the_guest_left_is_backed_up(lab):
+    crowd(lab, count=2)[1].tags = "plb_ignore"
+    assert lab.run() == "applied"
+    lab.pve.add_node("spare")
+    lab.pve.add_guest(200, "B", 40, tags="plb_ignore")
+    lab.pve.start_backup("A")
+    assert lab.run(migration={"cooldown": "30m"}) == "nothing_to_do"
+
+
 def test_a_reload_stops_new_moves_and_bad_settings_pause_the_run(lab):
     crowd(lab)
     runner, errors, seen = lab.runner(), [], []
