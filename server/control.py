@@ -12,13 +12,12 @@ from typing import Any
 
 from ballast.common.errors import BallastError, Place
 from ballast.common.files import PASSING, is_read_only
-from ballast.server.pacing import Worker, encode_json
+from ballast.server.pacing import Worker, encode_json_in_chunks
 
 CONTROL_VERSION = 1
 MAX_COMMAND_BYTES = 256 << 20  # an import of a million users
 ANSWER_SECONDS = 120
 KEEP_SECONDS = 1.0
-WRITE_BYTES = 256 << 10  # picks wait while a piece is copied
 
 Handler = Callable[..., Awaitable[Any]]
 
@@ -95,16 +94,16 @@ class ControlSocket:
         cut_short = OSError, asyncio.LimitOverrunError, EOFError, asyncio.CancelledError
         with contextlib.closing(writer), contextlib.suppress(*cut_short):
             line = await asyncio.wait_for(reader.readuntil(), ANSWER_SECONDS)
-            answer = memoryview(await _answer(line, self._handle))
+            answer = await _answer(line, self._handle)
             async with asyncio.timeout(ANSWER_SECONDS):
-                for start in range(0, len(answer), WRITE_BYTES):
-                    writer.write(answer[start : start + WRITE_BYTES])
+                while answer:
+                    writer.write(answer.pop(0))
                     await writer.drain()
                     await asyncio.sleep(0)
                 writer.write(b"\n")
 
 
-async def _answer(line: bytes, handle: Handler) -> bytes:
+async def _answer(line: bytes, handle: Handler) -> list[bytes]:
     try:
         try:
             message = json.loads(line)
@@ -113,6 +112,6 @@ async def _answer(line: bytes, handle: Handler) -> bytes:
             raise BallastError("the command is malformed", "use ballastctl") from None
         if version != CONTROL_VERSION:
             raise BallastError("ballastctl and the server are of different versions", "restart the server")
-        return await encode_json({"result": await handle(command, **arguments)})
+        return await encode_json_in_chunks({"result": await handle(command, **arguments)})
     except BallastError as error:
-        return await encode_json({"error": error.diagnostic.pack()})
+        return await encode_json_in_chunks({"error": error.diagnostic.pack()})

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import socket
@@ -23,7 +22,7 @@ from ballast.common.privileges import become
 from ballast.common.settings import DATA_PORT
 from ballast.common.settings.server import RUN_SETSID
 from ballast.policy import compile_policy
-from ballast.server import daemonize, registry
+from ballast.server import collector, daemonize, registry
 from ballast.server.commands import Command
 from ballast.server.control import ControlSocket
 from ballast.server.log import ERROR, NOTICE, Log, describe_bug
@@ -36,6 +35,7 @@ from ballast.server.settings import read, unique
 from ballast.server.store import files
 
 OMISSIONS_SECONDS = 30
+SWITCH_SECONDS = 0.0005  # the longest that the log's or the store's thread can keep a pick waiting
 
 
 def run(config: Config, foreground_flag: bool) -> int:
@@ -66,7 +66,8 @@ def run(config: Config, foreground_flag: bool) -> int:
             service = Service(settings, log, parts)
             service.open()
             write_pid()
-            _tune_interpreter()
+            sys.setswitchinterval(SWITCH_SECONDS)
+            collector.set_aside_loaded()
             return uvloop.run(_serve(service, listeners, ready, supervised or bool(activated)))
 
 
@@ -83,13 +84,6 @@ def _activated_sockets() -> dict[str, list[socket.socket]]:
             )
         found.setdefault(name if name in registry.PARTS else "", []).append(each)
     return found
-
-
-def _tune_interpreter() -> None:
-    sys.setswitchinterval(0.0005)  # the longest that the log's or the store's thread can keep a pick waiting
-    gc.freeze()
-    # A full collection visits every host and user, and stalls picks meanwhile. We make few cycles.
-    gc.set_threshold(5000, 20, 200)
 
 
 async def _serve(
@@ -127,6 +121,7 @@ async def _serve(
     tasks.start("saving", service.saver.run)
     tasks.start("administration socket", control.keep_in_place)
     tasks.start("reloads", lambda: _reload_at(hangup, reloader))
+    tasks.start("collecting garbage", lambda: collector.collect_in_time(service.balancer.hosts.by_name))
     tasks.start("housekeeping", lambda: _keep_house(service, listener))
     log.write(NOTICE, f"ballastd {VERSION} is listening on {where}")
     ready()

@@ -23,6 +23,7 @@ FRESH_SECONDS = 300.0  # an older answer is still used, while it is looked up ag
 UNKNOWN_SECONDS = 30.0  # so that a new account works soon
 THREADS = 8  # a name that sticks holds one of them
 MAX_LOOKUPS = 1000  # under way; past it a name is served from what we know
+REFRESHED_AT_ONCE = 200  # about a millisecond of the loop's time
 MAX_GROUPS = 65_536  # Linux's NGROUPS_MAX
 
 Who = str | int  # a name or a uid
@@ -53,7 +54,7 @@ class Directory:
 
     def refresh(self) -> None:
         """Starts the lookups that nobody waits for. Done now and then, so that they cost no pick anything."""
-        while self._due:
+        for _ in range(min(len(self._due), REFRESHED_AT_ONCE)):
             self._start(self._due.pop())
 
     def identify(self, request: Request) -> None:

@@ -17,6 +17,7 @@ T = TypeVar("T")
 SLICE_SECONDS = 0.0005
 REST_SECONDS = 0.001  # a pick takes several turns of the loop, so one turn is not enough
 LONG_LIST = 100
+CHUNK_BYTES = 64 << 10
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
@@ -86,6 +87,21 @@ def _pieces(value: object) -> Iterator[str]:
 async def encode_json(value: object) -> bytes:
     """JSON on one line. A generator, at the top or inside dicts, becomes a list. It must change nothing."""
     return await join_slowly(_pieces(value))
+
+
+async def encode_json_in_chunks(value: object) -> list[bytes]:
+    """For an answer of tens of megabytes, where even growing one buffer is a stall."""
+    return [chunk for chunk in await gather_slowly(_chunks(_pieces(value))) if chunk]
+
+
+def _chunks(pieces: Iterable[str]) -> Iterator[bytes]:
+    """Yields after each piece, so that the caller can pause: a chunk if one is full, or else nothing."""
+    chunk = bytearray()
+    for piece in pieces:
+        chunk += piece.encode()
+        full, chunk = (chunk, bytearray()) if len(chunk) >= CHUNK_BYTES else (b"", chunk)
+        yield bytes(full)
+    yield bytes(chunk)
 
 
 def encode_json_now(value: object) -> bytes:
