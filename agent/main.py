@@ -12,7 +12,7 @@ from ballast.agent.options import Delivery, Sampling
 from ballast.agent.printed import format_report, parse_reports
 from ballast.agent.privileged import Key
 from ballast.agent.sampler import Sampler
-from ballast.agent.send import deliver
+from ballast.agent.send import deliver, explain_missing_key
 from ballast.agent.state import StateFile
 from ballast.common import VERSION, values
 from ballast.common.cli import flag_type, print_diagnostics
@@ -49,9 +49,8 @@ def _send(report: Report, delivery: Delivery, key: bytes | None) -> int:
     outcomes = deliver(report, delivery.servers, key, delivery.timeout, delivery.any_one).values()
     accepted = None in outcomes
     severity = "warning" if accepted else "error"
-    print_diagnostics(
-        [Diagnostic(severity, error.message, error.hint, error.place) for error in outcomes if error]
-    )
+    errors = [explain_missing_key(error, key, delivery.key_file) for error in outcomes if error]
+    print_diagnostics([Diagnostic(severity, error.message, error.hint, error.place) for error in errors])
     return 0 if accepted else 1
 
 

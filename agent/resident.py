@@ -15,7 +15,7 @@ from ballast.agent.options import Delivery, Sampling
 from ballast.agent.printed import format_report
 from ballast.agent.privileged import Key
 from ballast.agent.sampler import Sampler
-from ballast.agent.send import deliver, describe
+from ballast.agent.send import deliver, describe, explain_missing_key
 from ballast.agent.state import StateFile
 from ballast.common import systemd
 from ballast.common.errors import BallastError, Diagnostic, for_journal
@@ -136,6 +136,7 @@ class Resident:
     def _send(self, report: Report, delivery: Delivery) -> None:
         outcomes = deliver(report, delivery.servers, self._sealing_key, delivery.timeout, delivery.any_one)
         for server, error in outcomes.items():
+            error = error and explain_missing_key(error, self._sealing_key, delivery.key_file)
             problems = [Diagnostic("warning", error.message, error.hint, error.place)] if error else []
             self._log.update(describe(server), problems, f"{describe(server)}: takes reports again")
         accepted = list(outcomes.values()).count(None)

@@ -104,6 +104,10 @@ class _Attempt(threading.Thread):
             return self.error
         except BallastError as error:
             return self._failure(error.message, error.hint)
+        except (ConnectionResetError, BrokenPipeError):
+            return self._failure(
+                "it hung up", "check tcp_allow and tcp_deny on that server, and read its log"
+            )
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "strerror", None) or str(error)
             return self._failure(cause, "check data_host and data_port, and that ballastd runs there")
@@ -141,6 +145,13 @@ class _Attempt(threading.Thread):
                 break
             line += data
         return line
+
+
+def explain_missing_key(error: BallastError, key: bytes | None, key_file: str) -> BallastError:
+    """Only the agent knows where it looked."""
+    if key is not None or "sealed" not in error.message:
+        return error
+    return BallastError(error.message, f"there is no key at {key_file}; see docs/keys.md", error.place)
 
 
 def describe(server: Server) -> str:

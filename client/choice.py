@@ -73,7 +73,9 @@ class HostFinder:
                 self.offered.append(host)
                 return host
         verb = "could answer" if self._listeners else "answered"
-        why = "the server has no other host" if reply else f"no server {verb} ({'; '.join(self._problems)})"
+        why = f"no server {verb} ({'; '.join(self._problems)})"
+        if reply or (self.offered and self._listeners):
+            why = "the server has no other host"
         if host := self._fall_back(failed, why):
             return host
         raise NoHostError(self.query.alias, why if self._listeners or not failed else "")

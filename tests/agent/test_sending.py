@@ -63,6 +63,11 @@ def test_a_refusal_and_an_exposed_key_are_shown(tree, serve):
     assert "another key" in done.stderr and "others can read this key file" in done.stderr
 
 
+def test_a_refusal_for_want_of_a_key_says_where_the_agent_looked(tree, serve):
+    done = run("ballast-agent", "-c", tree.config(data_host=hosts(serve(Receiver(KEY)))))
+    assert done.returncode == 1 and f"there is no key at {tree.root / 'key'}" in done.stderr
+
+
 def babble(connection):
     while True:
         connection.sendall(b"x")
