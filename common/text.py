@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import io
 import sys
-from typing import IO
 
 from ballast.common.errors import BallastError, Place
+
+TYPE_CHECKING = False  # every login would wait for the import of typing
+if TYPE_CHECKING:
+    from typing import IO
 
 MIB = 1 << 20
 
