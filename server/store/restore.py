@@ -11,11 +11,12 @@ from operator import itemgetter
 from typing import Any
 
 import msgpack
+import msgspec
 
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.last_hosts import Key
 from ballast.balancer.model import Account, Drain, LastHost
-from ballast.common.report import SESSION_FIELDS, ReportError, decode_report
+from ballast.common.report import SESSION_FIELDS, Report, ReportError, decode_report
 from ballast.server.store import files
 
 ACCOUNTS, ACCOUNTS_VERSION = "accounts", 1  # in the extras table: what agents have said of each name
@@ -85,8 +86,20 @@ def _load(
     return dropped
 
 
+def _stored_report(payload: bytes) -> Report:
+    """An agent must name a pool, but `ballastd --add` and `--purge` can leave a host in none."""
+    try:
+        return decode_report(payload)
+    except ReportError:
+        fields = msgpack.unpackb(payload)
+        if fields["pools"] != []:
+            raise
+    report = decode_report(msgpack.packb(fields | {"pools": ["none"]}))
+    return msgspec.structs.replace(report, pools=[])
+
+
 def _load_host(balancer: Balancer, name: str, arrived: float, state: dict[str, Any]) -> None:
-    report = decode_report(state["report"])
+    report = _stored_report(state["report"])
     peaks = little_endian(array("d", state["peaks"]))
     at_peak = [list(session) for session in sorted(report.sessions or [], key=itemgetter(0))]
     for session, mem, ram in zip(at_peak, peaks[: len(at_peak)], peaks[len(at_peak) :], strict=True):

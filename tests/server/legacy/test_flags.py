@@ -32,6 +32,14 @@ def crash_and_start(site):
     site.start()
 
 
+def test_whatever_add_and_purge_make_of_a_host_is_there_after_a_restart(site):
+    assert not ballastd(site, "--add", input="n9:rack r1\nn8:alias ''\nn1:sessions many\n").returncode
+    assert not ballastd(site, "--purge", "^n10:(alias|time)").returncode
+    before = dumped(site)
+    crash_and_start(site)
+    assert before["n9:rack"] == "r1" and dumped(site) == before
+
+
 def test_dump_and_jsondump(site):
     everything = dumped(site)
     assert list(everything) == sorted(everything)
