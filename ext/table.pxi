@@ -262,6 +262,11 @@ cdef class Table:
         cdef int first = self.start[row]
         return [self.session(slot) for slot in range(first, first + ints(self.count)[row])]
 
+    def revise_sessions(self, int row):
+        """The slot of a host's first session, for a caller that is about to write new figures of the same sessions."""
+        self.touch(row)
+        return ints(self.start)[row]
+
     def peaks(self, int row):
         """Each session's peak mem, and then each one's peak ram."""
         cdef int first = self.start[row], last = first + self.count[row]

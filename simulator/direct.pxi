@@ -19,13 +19,17 @@ cdef class DirectHost(SimulatedHost):
     cdef bint unshown
     cdef array wanted  # positions in FIGURES
     cdef dict terms
+    cdef list listed  # the tenants that the table has, in its order
+    cdef array cpu_column, time_column
     cdef double shown[COUNT]
 
     def join(self, needs):
         """Its first report, which makes the host known, is a whole one."""
         self.host = self.balancer.take_report(self.report(0), 0)
         self.table, self.row, self.timeout = self.balancer.table, self.host.row, self.balancer.rules.host_timeout
-        self.until, self.terms = self.table.until, {}
+        self.until, self.terms, self.listed = self.table.until, {}, []
+        self.cpu_column = self.table.session_column(SESSION_FIGURES.index("cpu"))
+        self.time_column = self.table.session_column(SESSION_FIGURES.index("time"))
         self.figures[CPU], self.figures[IDLE] = self.host.numbers["cpu"], self.host.numbers["idle"]
         for figure in range(COUNT):
             self.shown[figure] = NAN
@@ -58,12 +62,19 @@ cdef class DirectHost(SimulatedHost):
             self.balancer.misses.expire(now)
 
     cdef write_sessions(self):
-        """Those of the last report, of which some may have ended since."""
+        """At a report, which shows every tenant."""
         cdef Tenant tenant
-        rows = [tenant.seen_row() for tenant in self.tenants.values() if tenant.seen]
-        if self.left:
-            rows = sorted(rows + [tenant.seen_row() for tenant in self.left])
+        self.listed = list(self.tenants.values())
+        rows = [tenant.seen_row() for tenant in self.listed]
         self.table.set_sessions(self.row, rows, self.balancer.history.user_rows)
+
+    cdef write_progress(self):
+        cdef Tenant tenant
+        cdef int slot = self.table.revise_sessions(self.row)
+        for tenant in self.listed:
+            self.cpu_column.data.as_doubles[slot] = tenant.seen_cpu
+            self.time_column.data.as_doubles[slot] = tenant.seen_time
+            slot += 1
 
     cdef int show(self) except -1:
         cdef int figure
@@ -80,5 +91,5 @@ cdef class DirectHost(SimulatedHost):
                 self.terms[FIGURES[figure]] = self.figures[figure]
         if changed:
             self.table.set_terms(self.row, self.terms, False)
-        if self.wants_progress and (self.tenants or self.left):
-            self.write_sessions()
+        if self.wants_progress and self.listed:
+            self.write_progress()
