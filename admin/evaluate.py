@@ -15,7 +15,7 @@ from ballast.common import cli
 from ballast.common.config import Config
 from ballast.common.errors import BallastError, Place
 from ballast.common.names import is_term
-from ballast.common.text import MIB, decode_text
+from ballast.common.text import MIB, decode_text, read_at_most
 from ballast.policy import compile_policy, perl
 from ballast.policy.catalogue import find_term
 from ballast.policy.named import NamedTerms
@@ -127,7 +127,7 @@ def _input_lines() -> Iterator[str]:
     stream = sys.stdin.buffer
     line = stream.readline(MAX_BATCH_LINE + 1)
     if b"\0" in line[:4] or line.startswith((b"\xff\xfe", b"\xfe\xff")):
-        yield from decode_text(line + stream.read(MAX_WIDE_INPUT), "standard input").split("\n")
+        yield from decode_text(line + read_at_most(stream, MAX_WIDE_INPUT), "standard input").split("\n")
         return
     while line:
         if len(line) > MAX_BATCH_LINE:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import pwd
 import textwrap
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import Diagnostic, Place
 from ballast.common.names import printable
+from ballast.common.report import MAX_UID
 from ballast.server.call import ask
 
 Json = dict[str, Any]
@@ -53,8 +55,7 @@ def run(args: argparse.Namespace) -> int:
         "explain",
         alias=args.alias,
         args=args.args,
-        user=str(os.getuid()) if args.user is None else args.user,
-        gid=args.gid,
+        **_who(str(os.getuid()) if args.user is None else args.user, args.gid),
         client_ip=args.client_ip,
         policy=args.policy,
         detail=shown,
@@ -65,6 +66,17 @@ def run(args: argparse.Namespace) -> int:
     else:
         print("\n".join(render(explanation, shown, cli.console().width)))
     return 0
+
+
+def _who(user: str, gid: int | None) -> Json:
+    """By number wherever this machine knows it, since a server of 3.0 takes no name."""
+    is_uid = user.isascii() and user.isdecimal() and len(user) <= 10 and int(user) <= MAX_UID
+    try:
+        account = pwd.getpwuid(int(user)) if is_uid else pwd.getpwnam(user)
+        who: Json = {"uid": account.pw_uid, "gid": account.pw_gid}
+    except (KeyError, ValueError):
+        who = {"uid": int(user)} if is_uid else {"user": user}
+    return who if gid is None else {**who, "gid": gid}
 
 
 def _diagnostic(warning: Json) -> Diagnostic:
@@ -101,14 +113,14 @@ def render(explanation: Json, shown: int | None, width: int) -> Iterator[str]:
         yield from wrapped(
             f"{host['host']:<{names}}  {cli.figure(host['value']):>11}  {_standing(host)}", f"{mark} "
         )
-        for line in (_equations(host["named"]), [fact for fact in facts[host["host"]] if fact not in shared]):
+        for line in (_equations(host.get("named", {})), [fact for fact in facts[host["host"]] if fact not in shared]):
             yield from wrapped(", ".join(line), "      ", "      ")
     if hidden := len(explanation["hosts"]) - len(hosts):
         yield f"  and {hidden} more; --all shows them"
 
 
 def _verdict(explanation: Json) -> str:
-    who = explanation["user"] or f"uid {explanation['uid']}"
+    who = explanation.get("user") or f"uid {explanation['uid']}"
     if explanation["winner"] is None:
         return f"No host for {who}: {explanation['notice']}."
     why = _VERDICTS[explanation["outcome"]]
@@ -136,10 +148,19 @@ def _facts(host: Json) -> list[str]:
 
 
 def _equations(values: Json, missing: Collection[str] = ()) -> list[str]:
-    shown = {
-        name: f'"{value}"' if isinstance(value, str) else cli.figure(value) for name, value in values.items()
-    }
+    shown = {name: _shown(name, value) for name, value in values.items()}
     return [
         f"{name}{_GLUE}={_GLUE}{value}" + f"{_GLUE}(unset)" * (name in missing)
         for name, value in shown.items()
     ]
+
+
+def _shown(name: str, value: str | float | None) -> str:
+    """Many bytes are shown as a policy would write them."""
+    if isinstance(value, str):
+        return f'"{value}"'
+    if value and name.endswith(("_bytes", "recommended_ram")):
+        for suffix, power in zip("PTGM", (50, 40, 30, 20), strict=True):
+            if value >= 2**power:
+                return f"{value / 2**power:.4g}{suffix}"
+    return cli.figure(value)

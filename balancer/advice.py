@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -11,10 +11,10 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.choice import Chooser
 from ballast.balancer.model import Host, Request
 from ballast.balancer.rules import AliasRule, Rules
-from ballast.balancer.trial import Steps, Survey, batches, follow_hosts, ready_chooser, survey
+from ballast.balancer.trial import Steps, Survey, batches, catch_up, follow_hosts, ready_chooser, survey
 from ballast.common.errors import Diagnostic, closest
 from ballast.common.names import counted
-from ballast.policy import patterns, perl
+from ballast.policy import Policy, patterns, perl
 from ballast.policy.analysis import TESTS
 from ballast.policy.catalogue import TERMS, Scope, find_term, source_of
 from ballast.policy.slips.kinds import Use, uses
@@ -58,21 +58,32 @@ class Advice:
 
 def advise(balancer: Balancer, rules: Rules, now: float) -> Steps[Advice]:
     """On the rules in force, or on new ones, which are also compared with those."""
-    advice = Advice()
-    for alias, rule in rules.aliases.items():
-        with balancer.table.holding(rule.policy.terms):
+    advice, tried, is_new = Advice(), {}, rules is not balancer.rules
+    with balancer.table.holding({term for rule in rules.aliases.values() for term in rule.policy.terms}):
+        for alias, rule in rules.aliases.items():
             chooser = yield from ready_chooser(balancer, alias, rule)
+            if is_new:
+                tried[rule.policy] = chooser.program
             chooser.begin(_ordinary(alias, NEWCOMERS[0], now), 0)
             found = yield from survey(balancer, chooser, now)
             # A policy may well be meant only for some users, or for those who give an argument.
             is_selective = any(name in _CALLER or name.startswith("arg") for name in chooser.program.inputs)
             yield from advise_on(advice, balancer, rule, found, is_ordinary=not is_selective)
             if who := (yield from _locked_out(balancer, alias, chooser, now)):
-                message = f"this would rule out every live host for {who}, whom {alias} serves now"
-                hint = f"see why with: ballastctl explain {alias} --policy 'TEXT'. To take it anyway: reload --force"
-                advice.lockouts.append(Diagnostic("error", message, hint, rule.policy.tree.place))
+                advice.lockouts.append(_lockout(alias, rule, found, who))
+        for policy, program in tried.items():
+            yield from catch_up(program)
+            policy.hand_over(program)
     balancer.drop_unused_columns()
     return advice
+
+
+def _lockout(alias: str, rule: AliasRule, found: Survey, who: str) -> Diagnostic:
+    hint = f"see why with: ballastctl explain {alias} --policy 'TEXT'"
+    if not found.live:
+        hint = f"no live host is in {' or '.join(sorted(rule.pools))}, so look at data_alias_{alias}"
+    message = f"this would rule out every live host for {who}, whom {alias} serves now"
+    return Diagnostic("error", message, f"{hint}. To take it anyway: reload --force", rule.policy.tree.place)
 
 
 def advise_on(
@@ -84,7 +95,7 @@ def advise_on(
     root, everyone = rule.policy.tree, list(balancer.hosts.by_name.values())
     if is_ordinary:
         yield from _judge_values(advice, root, found)
-    checks = list(islice(_checks(advice, root), MAX_CHECKED))
+    checks = list(islice(_checks(advice, rule.policy), MAX_CHECKED))
     for node, check in checks:
         # A named term may be meant for the hosts of another alias too.
         yield from check(found.hosts if node.source is root.source else everyone)
@@ -180,10 +191,10 @@ def _is_fair_tie(root: Node, found: Survey) -> Steps[bool]:
 _Check = Callable[[Sequence[Host]], Steps[None]]
 
 
-def _checks(advice: Advice, root: Node) -> Iterator[tuple[Node, _Check]]:
+def _checks(advice: Advice, policy: Policy) -> Iterator[tuple[Node, _Check]]:
     """For what the site wrote; the built-in policy allows for what hosts may lack."""
     done: set[object] = set()
-    for node, use in uses(root):
+    for node, use in uses(policy.tree):
         if node.source.builtin:
             continue
         term = find_term(node.name) if node.op in NAMES else None
@@ -193,7 +204,7 @@ def _checks(advice: Advice, root: Node) -> Iterator[tuple[Node, _Check]]:
         elif node.op in ("term", "derived") and (term is None or term.scope is Scope.HOST):
             if (node.source, node.name) not in done:
                 done.add((node.source, node.name))
-                yield node, partial(_check_reported, advice, node)
+                yield node, partial(_check_reported, advice, node, policy.known_names)
             if term is None and use is not Use.TEXT and (node.name, use) not in done:
                 done.add((node.name, use))
                 yield node, partial(_check_kind, advice, node, use)
@@ -209,15 +220,15 @@ def _reports(name: str, host: Host) -> bool:
     return name in host.numbers or name in host.texts
 
 
-def _check_reported(advice: Advice, node: Node, hosts: Sequence[Host]) -> Steps[None]:
-    advice.settle(node)
+def _check_reported(advice: Advice, node: Node, named: Collection[str], hosts: Sequence[Host]) -> Steps[None]:
     name = node.name
+    advice.settle(node)
     if (yield from _first(hosts, lambda host: _reports(source_of(name), host) or _reports(name, host))):
         return
     if find_term(name):
         hint = "these agents may be too old for it, or these kernels may lack it"
     else:
-        guess = closest(name, {*hosts[0].numbers, *hosts[0].texts}) or closest(name, TERMS)
+        guess = closest(name, {*hosts[0].numbers, *hosts[0].texts, *named}) or closest(name, TERMS)
         hint = f'did you mean "{guess}"?' if guess else "correct the name, or have a load_hook print it"
     advice.warn(node, f'no host reports "{name}"', hint)
 

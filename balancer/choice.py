@@ -8,7 +8,6 @@ from ballast.balancer.model import Answer, Host, LastHost, Request
 from ballast.balancer.refusal import no_host, obstacle
 from ballast.balancer.rules import AliasRule
 from ballast.balancer.terms import ACCOUNT_TERMS, Reader, Terms
-from ballast.policy.program import Program
 
 WORK_SECONDS = 86_400.0  # after a day of silence, a host's last report says nothing of the work on it
 # A host that has let in neither this user nor this many others no longer holds them in a sticky window, nor
@@ -20,7 +19,7 @@ class Chooser:
     def __init__(self, rule: AliasRule, members: bytearray, hosts: Hosts, terms: Terms) -> None:
         self.rule = rule
         self.members = members
-        self.program = Program(rule.policy.tree, terms.table)
+        self.program = rule.policy.program_on(terms.table)
         self.reads_account = not ACCOUNT_TERMS.isdisjoint(self.program.inputs)
         self.prefers_hosts = bool(rule.sticky) or rule.returns == "always"  # even without -last
         self._hosts = hosts

@@ -11,8 +11,7 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.choice import Chooser
 from ballast.balancer.model import Host
 from ballast.balancer.rules import AliasRule
-from ballast.policy.catalogue import SESSION_TERMS, Scope
-from ballast.policy.program import Program, describe_term
+from ballast.policy.program import Program
 
 T = TypeVar("T")
 Steps = Generator[None, None, T]  # between two steps, reports, picks and reloads may happen
@@ -36,23 +35,22 @@ def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
 
 def ready_chooser(balancer: Balancer, alias: str, rule: AliasRule) -> Steps[Chooser]:
     """A chooser that can decide at once. The caller holds the policy's columns, with `table.holding`."""
-    for name in rule.policy.terms:
-        scope = describe_term(name)[0]
-        if scope is Scope.HOST:
-            yield from balancer.table.fill_column(name)
-        elif scope is Scope.SESSION:
-            balancer.table.session_column(SESSION_TERMS.index(name))
-            yield
+    for name in rule.policy.terms | (rule.policy.named & balancer.table.hooked):
+        yield from balancer.table.prepare(name)
     chooser = balancer.choosers.get(alias)
     if chooser is None or chooser.rule is not rule:
         chooser = balancer.new_chooser(alias, rule)
         yield
-    for _ in range(0, balancer.table.rows, HOSTS_A_STEP):  # bounded, however fast reports come
-        if chooser.program.catch_up(HOSTS_A_STEP):
-            break
-        yield
+    yield from catch_up(chooser.program)
     follow_hosts(balancer, alias, chooser)
     return chooser
+
+
+def catch_up(program: Program) -> Steps[None]:
+    for _ in range(0, program.table.rows, HOSTS_A_STEP):  # bounded, however fast reports come
+        if program.catch_up(HOSTS_A_STEP):
+            break
+        yield
 
 
 def follow_hosts(balancer: Balancer, alias: str, chooser: Chooser) -> None:

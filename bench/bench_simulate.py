@@ -1,6 +1,6 @@
 """The CPU time of `ballastctl simulate` with its default policies, against that of a run of two sessions.
 
-Set BENCH_SESSIONS to a file to time in place of the made-up fortnight, such as a public log after --fit.
+The fortnight is the LANL trace if the shared material is there, and else a made-up one of the same size.
 """
 
 import os
@@ -12,17 +12,23 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bench import Result
-from tests.support import BIN
+from tests.support import BIN, ROOT
 
 HEADER = "start,user,duration,cpu,memory_mb\n"
 DAY = 86400
+LANL = ROOT.parent / "shared/login/traces/lanl.csv.gz"
 
 
-def _seconds(sessions: Path | str, *flags: str) -> float:
+def _seconds(sessions: Path, folder: str, *flags: str) -> float:
+    # As on an installed system, Python's bytecode is kept. Compiling it at each start would flatter the ratios.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     command = [BIN / "ballastctl", "simulate", "--sessions", sessions, "--pool", "8x16:64G", *flags]
-    subprocess.run(command, capture_output=True, check="too-many" not in str(sessions))
+    done = subprocess.run(command, capture_output=True, text=True, env=env)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    assert "more than 1000000" in done.stderr if sessions.name == "too-many" else not done.returncode, (
+        done.stderr
+    )
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
@@ -47,14 +53,15 @@ def run() -> Iterator[Result]:
         files = {name: Path(folder, name) for name in texts}
         for name, path in files.items():
             path.write_text(HEADER + texts[name])
-        fortnight = os.environ.get("BENCH_SESSIONS", files["fortnight"])
+        fortnight, source = (LANL, "LANL") if LANL.exists() else (files["fortnight"], "made-up")
         for name, sessions, flags, at_most in (
             ("two sessions an idle month apart", files["month"], (), 1.2),
             ("refusing 1,000,001 sessions", files["too-many"], (), 2),
-            ("a fortnight of 30,000 sessions, one seed", fortnight, ("--seeds", "1"), 40),
-            ("the same with the default five seeds", fortnight, (), None),
+            (f"a {source} fortnight, one seed", fortnight, ("--seeds", "1"), 40),
+            (f"a {source} fortnight, the default five seeds", fortnight, (), None),
         ):
-            base, ours = min(_seconds(files["two"], *flags) for _ in range(3)), _seconds(sessions, *flags)
+            base = min(_seconds(files["two"], folder, *flags) for _ in range(3))
+            ours = _seconds(sessions, folder, *flags)
             yield Result(
                 name, ours / base, at_most=at_most, detail=f"{ours:.2f} s of CPU against {base:.2f} s"
             )

@@ -41,13 +41,17 @@ cdef class Ranks:
     cdef array averages
     cdef list runs
     cdef array tops, sizes  # each run's highest value, and its length
+    cdef int unfilled  # so many of the first users are not yet in the runs
 
     def __init__(self, array averages not None):
-        cdef array ordered = ordered_numbers(averages)
-        self.averages = averages
-        self.runs = [ordered[first:first + RUN] for first in range(0, len(ordered), RUN)]
-        self.tops = array("d", [run[-1] for run in self.runs])
-        self.sizes = array("i", [len(run) for run in self.runs])
+        self.averages, self.unfilled = averages, len(averages)
+        self.runs, self.tops, self.sizes = [], array("d"), array("i")
+
+    cdef int fill(self, int users) except -1:
+        while self.unfilled and users > 0:
+            self.unfilled -= 1
+            self.move(self.unfilled, NAN, doubles(self.averages)[self.unfilled])
+            users -= 1
 
     def __len__(self):
         return len(self.averages)
@@ -64,7 +68,9 @@ cdef class Ranks:
             lower += size
         return lower + count_below(doubles(self.runs[run]), ints(self.sizes)[run], average)
 
-    cdef int move(self, double before, double after) except -1:
+    cdef int move(self, int user, double before, double after) except -1:
+        if user < self.unfilled:
+            return 0
         if before == before:
             self.remove(before)
         if after == after:

@@ -62,12 +62,13 @@ cdef class Table:
     # `moves` holds the averages that were replaced and their replacements, and a copy that is NaN must be looked up.
     cdef dict moves
     cdef bint ranks_moved
+    cdef dict uncopied  # for a new copy, how many of the first rows still lack it
 
     def __init__(self):
         self.until, self.missers = array("d"), array("d")
         self.version, self.start, self.count, self.room = array("I"), array("i"), array("i"), array("i")
         self.rests_on_users = array("b")
-        self.host_columns, self.moves = {}, {}
+        self.host_columns, self.moves, self.uncopied = {}, {}, {}
         self.session_columns = [array("d") for _ in range(OWN_COLUMNS)]
         self.owner, self.user, self.next_slot, self.previous_slot = [array("i") for _ in range(4)]
         self.user_columns = [array("d") for _ in range(AVERAGES)] + [None] * AVERAGES + [array("d")]
@@ -148,7 +149,7 @@ cdef class Table:
             column[user] = after
             ranks = self.user_columns[AVERAGES + figure]
             if ranks is not None and before != after:
-                (<Ranks>ranks).move(before, after)
+                (<Ranks>ranks).move(user, before, after)
                 self.note_move(AVERAGES + figure, before, after)
         doubles(self.user_columns[KNOWN])[user] = after == after
         slot = ints(self.first_slot)[user] if self.copied else -1
@@ -167,27 +168,48 @@ cdef class Table:
 
     def user_column(self, int number):
         """Ranks are worked out when first asked for, and kept up to date from then on."""
+        self.fill_user_column(number, INT_MAX)
+        return self.user_columns[number]
+
+    cpdef bint fill_user_column(self, int number, int users) except -1:
+        """Does the work of `user_column` for so many users. True if none is left."""
+        if not AVERAGES <= number < KNOWN:
+            return True
         if self.user_columns[number] is None:
             self.user_columns[number] = Ranks(self.user_columns[number - AVERAGES])
-        return self.user_columns[number]
+        cdef Ranks ranks = self.user_columns[number]
+        ranks.fill(users)
+        return not ranks.unfilled
 
     def session_column(self, int number):
         """Numbered: a session's figures, then the user columns."""
-        cdef int slot
+        self.fill_session_column(number, INT_MAX)
+        return self.session_columns[number] if number < FIGURES else self.copies[number - FIGURES]
+
+    cpdef bint fill_session_column(self, int number, int amount) except -1:
+        """Does the work of `session_column` for about so many users and sessions. True if none is left."""
+        cdef int row, slot
         if number < FIGURES:
-            return self.session_columns[number]
+            return True
         number -= FIGURES
+        if not self.fill_user_column(number, amount):
+            return False
         if self.copies[number] is None:
-            self.user_column(number)
-            self.copies[number] = array("d", [1]) * self.slots
+            self.copies[number], self.uncopied[number] = array("d", [1]) * self.slots, self.rows
             self.copied.append(number)
             if AVERAGES <= number < KNOWN:
                 self.moves[number] = array("d"), array("d")
-            for slot in range(self.slots):
-                if ints(self.user)[slot] >= 0:
-                    self.copy_figure(number, slot)
-            self.settle_ranks()
-        return self.copies[number]
+        row = self.uncopied.get(number, 0)
+        if not row:
+            return True
+        while row and amount > 0:
+            row -= 1
+            amount -= 1 + ints(self.count)[row]
+            for slot in range(ints(self.start)[row], ints(self.start)[row] + ints(self.count)[row]):
+                self.copy_figure(number, slot)
+        self.uncopied[number] = row
+        self.settle_ranks()
+        return not row
 
     def session_presence(self, int number):
         """1 for each session that has a value in that column, or None if all have."""

@@ -57,6 +57,7 @@ class Policy:
         self.text = text
         self.locate = locate
         self.warnings: list[Diagnostic] = []
+        self.known_names = frozenset(named.sources if named else ())  # the site's named terms, used or not
         if own_terms is None:
             named = named or _BUILTIN_ONLY
             self.tree = named.parse(Source(text, locate))
@@ -70,6 +71,16 @@ class Policy:
         self.named = frozenset(node.name for node in descend(self.tree) if node.op in ("named", "derived"))
         self._own_terms = own_terms is not None
         self._text_terms = frozenset(text_terms)
+        self._tried: Program | None = None
+
+    def program_on(self, table: Table) -> Program:
+        """A program for the caller alone: the one that was handed over, or else a new one."""
+        tried, self._tried = self._tried, None
+        return tried if tried and tried.table is table and tried.is_usable() else Program(self.tree, table)
+
+    def hand_over(self, program: Program) -> None:
+        """Keeps a program that has been tried, so that putting the policy in force need not compute every host."""
+        self._tried = program
 
     def evaluate(
         self, terms: Mapping[str, Value] | None = None, sessions: Sequence[Mapping[str, Value]] | None = None

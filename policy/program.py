@@ -70,6 +70,12 @@ class Program:
         self.search = Search(self._machine, self._root, bounded=self._turn_position < 0)
         self._probes: dict[tuple[Node, Form | None], Instruction] = {}
         self._budget = self._compiler.budget
+        self._columns = self.table.columns_among(self._terms)
+
+    def is_usable(self) -> bool:
+        """False once the table has dropped a column that it reads."""
+        columns = self.table.columns_among(self._terms)
+        return all(columns.get(name) is column for name, column in self._columns.items())
 
     def begin(self, inputs: list[object], seed: int) -> None:
         if len(self.table.hooked) != self._hooks_known:

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 
 from ballast.ext.evaluator import Table as Columns
 from ballast.policy import perl
-from ballast.policy.catalogue import SESSION_TERMS, YIELDING
+from ballast.policy.catalogue import SESSION_TERMS, USER_COLUMNS, YIELDING, Scope, find_term
 from ballast.policy.hostnames import HostNames
 from ballast.policy.perl import Value
 
-ROWS_A_STEP = 500
+ROWS_A_STEP, USERS_A_STEP = 500, 2000
 
 
 class Table(Columns):
@@ -83,10 +83,26 @@ class Table(Columns):
                     numbers[row], present[row] = self._numbers[row][name], 1
             yield
 
+    def prepare(self, name: str) -> Iterator[None]:
+        """Makes whatever column a term needs, in short steps."""
+        term, figure = find_term(name), name.removeprefix("user_")
+        if name in SESSION_TERMS:
+            while not self.fill_session_column(SESSION_TERMS.index(name), USERS_A_STEP):
+                yield
+            yield
+        elif name != figure and figure in USER_COLUMNS:
+            while not self.fill_user_column(USER_COLUMNS.index(figure), USERS_A_STEP):
+                yield
+        if name in self.hooked or term is None or (term.scope is Scope.HOST and not term.definition):
+            yield from self.fill_column(name)
+
     def presence_of(self, name: str) -> array[float]:
         """1 for each row where the term has a value, and 0 for the others."""
         self.columns_of(name)
         return self.host_presence(name)
+
+    def columns_among(self, names: Collection[str]) -> dict[str, array[float]]:
+        return {name: self.host_column(name) for name in names if name in self._text_columns}
 
     def keep_columns(self, names: Collection[str]) -> None:
         """Drops the other columns, unless they are held. A program that uses one must not run again."""

@@ -68,10 +68,10 @@ class Stage:
 
 def _script(workload: Workload) -> Iterator[Event]:
     yield workload.measured_from, MEASURE, 0
-    for absences, begins, ends in ((workload.outages, CRASH, BOOT), (workload.drains, DRAIN, UNDRAIN)):
-        for absence in absences:
-            yield absence.start, begins, absence.host
-            yield absence.end, ends, absence.host
+    for outages, begins, ends in ((workload.outages, CRASH, BOOT), (workload.drains, DRAIN, UNDRAIN)):
+        for outage in outages:
+            yield outage.start, begins, outage.host
+            yield outage.end, ends, outage.host
     for number, session in enumerate(workload.sessions):
         yield session.start, LOGIN, number
 

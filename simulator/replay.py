@@ -57,7 +57,7 @@ def replay_cases(
         if wants_accounts:
             workload = _with_accounts(workload)
         if not shapes:
-            workload = replace(workload, drains=list(_absences(record["states"], pool, workload)))
+            workload = replace(workload, drains=list(_outages(record["states"], pool, workload)))
         absent = frozenset(each.name for each in contenders if each.pools and each.name not in own)
         title = "replay" if len(rivals) < 2 else f"replay of {', '.join(own)}"
         cases += [Case.of(title, shape, workload, absent) for shape in shapes or [pool]]
@@ -113,7 +113,7 @@ def _group_names(gids: Iterable[int]) -> Iterator[str]:
             yield grp.getgrgid(gid).gr_name
 
 
-def _absences(changes: Sequence[Json], pool: Pool, workload: Workload) -> Iterator[Outage]:
+def _outages(changes: Sequence[Json], pool: Pool, workload: Workload) -> Iterator[Outage]:
     """The times in which a host was drained, out or silent, so that no policy can use it then."""
     positions = {machine.name: position for position, machine in enumerate(pool.machines)}
     away: dict[int, float] = {}

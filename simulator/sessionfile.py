@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ballast.common.errors import BallastError, Diagnostic, Place
-from ballast.common.text import decode_text, read_bytes
+from ballast.common.text import decode_text, read_at_most, read_bytes
 from ballast.simulator import recorded
 from ballast.simulator.cells import UNITS, Cells
 from ballast.simulator.model import MIB
@@ -58,7 +58,7 @@ def read_log(path: str, name: str) -> str:
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(_GZIP):
         try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+            data = read_at_most(gzip.GzipFile(fileobj=io.BytesIO(data)), MAX_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise BallastError(
                 f"cannot unpack it: {error}", "copy or compress it again", Place(name)

@@ -60,8 +60,9 @@ def _find(root: Node, named: Collection[str], is_policy: bool) -> list[Slip]:
         grouping_slips(root, is_policy),
         kind_slips(root, is_policy),
         unit_slips(root),
+        cap_slips(root),
     ]
     if is_policy:
-        checks += [sign_slips(root), stray_slips(root), cap_slips(root)]
+        checks += [sign_slips(root), stray_slips(root)]
     with room_to_recurse():
         return list(islice(chain(*checks), MAX_WARNINGS))

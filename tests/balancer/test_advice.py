@@ -121,3 +121,28 @@ def test_hosts_and_settings_may_change_between_any_two_steps(pool):
         pool.balancer.configure(pool.rules("load_1"))
     assert number > 10
     assert pool.pick() == "n1.example.org"
+
+
+def test_a_lockout_by_the_pools_says_so(pool):
+    [lockout] = advice_on(pool, "load_1", "data_alias_login lgoin").lockouts
+    assert lockout.hint.startswith("no live host is in lgoin, so look at data_alias_login")
+
+
+def test_a_misspelt_named_term_is_guessed(pool):
+    [warning] = advice_on(pool, "load_1 + bussy", "term_busy load_1 / cpus").warnings
+    assert warning.hint == 'did you mean "busy"?'
+
+
+@pytest.mark.parametrize("is_held", [True, False])
+def test_a_tried_policy_comes_into_force_with_the_hosts_as_they_are_now(pool, is_held):
+    rules, table = pool.rules("gpus + (host =~ qr(^n1) ? 5 : 0)"), pool.balancer.table
+    policy = rules.aliases["login"].policy
+    with table.holding(policy.terms if is_held else ()):
+        finish(advise(pool.balancer, rules, pool.now))
+        pool.report("n3.example.org", gpus=0)
+        program = policy.program_on(table)
+    assert (
+        bool(program.search.rows_computed) == is_held
+    )  # or else its columns are gone, and it is compiled anew
+    program.begin([], 0)
+    assert list(program.values()) == [5, 1, 0]

@@ -173,3 +173,34 @@ def test_ranks_follow_thousands_of_users(ends_between_picks):
             assert (value, str(ranks[uid])) == (
                 (1, "nan") if math.isnan(averages[uid]) else (lower, f"{lower}.0")
             )
+
+
+@pytest.mark.parametrize("term", ["user_i_cpu_rank", "user_i_cpu"])
+def test_a_column_that_is_filled_in_steps_misses_no_change_between_them(term, monkeypatch):
+    monkeypatch.setattr("ballast.policy.table.USERS_A_STEP", 40)
+    rng, table = random.Random(7), Table()
+    users = {uid: table.add_user() for uid in range(300)}
+    averages, present = {}, {table.add_host(): [] for _ in range(60)}
+
+    def change():
+        for uid in rng.sample(range(300), 30):
+            averages[uid] = rng.randrange(1, 200)
+            table.set_user(uid, [averages[uid]] * len(USER_FIGURES))
+        for row in rng.sample(
+            range(60), 10
+        ):  # sizes vary enough for hosts to move, and the table to be compacted
+            present[row] = rng.choices(range(300), k=rng.choice([0, 3, 150]))
+            table.set_sessions(row, [[n, uid, *[0] * 10] for n, uid in enumerate(present[row])], users)
+
+    def value(uid):
+        if term == "user_i_cpu" or uid not in averages:
+            return averages.get(uid, 1)
+        return ranks[averages[uid]]
+
+    for _ in range(5):
+        change()
+    assert sum(change() is None for _ in table.prepare(term)) > 10
+    ranks = {average: sum(other < average for other in averages.values()) for average in range(200)}
+    program = Program(compile_policy(f"sum({term})").tree, table)
+    program.begin([], 0)
+    assert list(program.values()) == [sum(map(value, uids)) for uids in present.values()]

@@ -90,6 +90,8 @@ uptime < 600 ? -1 : cpu + procs > 9 | cpu + procs | uptime < 600 ? -1 : cpu + (p
 -idle | -idle | 1 / idle
 hour ? -1 : -ram_free | hour ? -1 : -ram_free | hour ? -1 : 1 / ram_free
 user_host_sessions >= 3 ? -1 : cpu | user_host_sessions | user_host_sessions + user_host_pending >= 3 ? -1 : cpu
+cpu + 9 * (2 < user_host_sessions) | user_host_sessions | cpu + 9 * (2 < user_host_sessions + user_host_pending)
+user_host_sessions > 0 ? -1 : cpu | user_host_sessions | user_host_sessions + user_host_pending > 0 ? -1 : cpu
 user_pool_sessions < 3 ? cpu : -1 | user_pool_sessions | user_pool_sessions + user_pool_pending < 3 ? cpu : -1
 """
 
@@ -120,7 +122,7 @@ limit // 4 * 1024
 30 - sessions
 load_1 > 9 ? -1 : 0
 user_host_sessions > 0 ? 0 : -1
-user_host_sessions >= 3 ? 100 : cpu
+user_host_sessions >= 1 ? 0 : 100
 user_uid =~ qr(^10) || sessions > 1K || user_gid == (team_gid // 0)
 load_1 / cpus + ram / ram_total > 1.5 ? -1 : 0
 """
