@@ -12,6 +12,7 @@ node_groups:
     slow_node_removal_rate: 1
     fast_node_removal_rate: 5
     scale_up_cool_down_period: 2m  # longer than a new node takes to join
+    scale_up_cool_down_timeout: 10m  # a machine that has not joined by then is no longer awaited
     soft_delete_grace_period: 1m   # an empty tainted node goes after this
     hard_delete_grace_period: 2h   # any tainted node goes after this, with its pods
     scale_on_starve: true

@@ -1,4 +1,4 @@
-# What `ballastctl scale run` needs in the cluster. A dry run needs only the "list" rights.
+# What `ballastctl scale run` needs in the cluster. A dry run needs only "list", and "get" on the Lease.
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: ballast-scale, namespace: kube-system}
@@ -22,7 +22,10 @@ kind: Role
 metadata: {name: ballast-scale, namespace: kube-system}
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
-  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [ballast-scale], verbs: [get, update]}
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [escalator-leader-elect, ballast-scale]
+    verbs: [get, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import logging
+import math
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import boto3
@@ -16,8 +19,10 @@ from botocore.parsers import ResponseParserError
 from ballast.common.errors import BallastError
 from ballast.fleet.scale.cluster import Node
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import CloudGroup
+from ballast.fleet.scale.machines import CloudGroup
 from ballast.fleet.scale.requests import Json
+
+log = logging.getLogger(__name__)
 
 TAG = {"Key": "k8s.io/atlassian-escalator/enabled", "Value": "true"}
 ATTACH_BATCH = 20  # the most that AttachInstances takes
@@ -42,12 +47,37 @@ def _batches(ids: list[str], size: int) -> list[list[str]]:
     return [ids[start : start + size] for start in range(0, len(ids), size)]
 
 
-def _instance_id(node: Node) -> str:
-    return node.provider_id.rpartition("/")[2] if node.provider_id.startswith("aws://") else ""
+class _NoFleet(BallastError):
+    """AWS has said no to a fleet, so none is left running."""
 
 
-def _is_leaving(instance: Json) -> bool:
-    return bool(instance["LifecycleState"].startswith(("Terminat", "Detach")))
+def _lifecycle(instance: Json, *states: str) -> bool:
+    return bool(instance["LifecycleState"].startswith(states))
+
+
+def _members(entry: Json) -> tuple[dict[str, int], tuple[int, ...]]:
+    """The units of each instance that counts towards the desired size, and the weights that the group has."""
+    overrides = entry.get("MixedInstancesPolicy", {}).get("LaunchTemplate", {}).get("Overrides", ())
+    by_type = {
+        kind.get("InstanceType"): int(kind["WeightedCapacity"])
+        for kind in overrides
+        if kind.get("WeightedCapacity")
+    }
+    counting = [
+        each
+        for each in entry["Instances"]
+        if not _lifecycle(each, "Terminat", "Detach", "Standby", "EnteringStandby", "Warmed")
+    ]
+    usual = min(by_type.values(), default=1)
+    in_resources = entry.get("DesiredCapacityType", "units") != "units"  # vcpu or memory-mib
+    if in_resources and counting:
+        usual = max(1, math.ceil(entry["DesiredCapacity"] / len(counting)))
+    members = {
+        each["InstanceId"]: int(each.get("WeightedCapacity") or by_type.get(each.get("InstanceType"), usual))
+        for each in counting
+    }
+    weights = {*by_type.values(), *members.values()}
+    return members, () if weights <= {1} else tuple(sorted(weights))
 
 
 class AwsCloud:
@@ -59,8 +89,9 @@ class AwsCloud:
         self._session: Any = None
         self._session_at = 0.0
         self._described: dict[str, Json] = {}
+        self._members: dict[str, dict[str, int]] = {}
 
-    def describe(self, group: NodeGroup) -> CloudGroup:
+    def describe(self, group: NodeGroup, nodes: list[Node]) -> CloudGroup:
         name = group.cloud_name
         with _calling(f"describe the Auto Scaling group {name}"):
             paginator = self._client("autoscaling").get_paginator("describe_auto_scaling_groups")
@@ -70,42 +101,77 @@ class AwsCloud:
             hint = "check cloud_provider_group_name and the region"
             raise BallastError(f'there is no Auto Scaling group "{name}"', hint)
         entry = self._described[name] = found[0]
-        present = sum(not _is_leaving(instance) for instance in entry["Instances"])
-        return CloudGroup(entry["MinSize"], entry["MaxSize"], entry["DesiredCapacity"], present)
+        members, weights = _members(entry)
+        self._members[name] = members
+        cloud = CloudGroup(
+            *(entry["MinSize"], entry["MaxSize"], entry["DesiredCapacity"], sum(members.values())),
+            members=members,
+            weights=weights,
+            ended=frozenset(
+                each["InstanceId"] for each in entry["Instances"] if _lifecycle(each, "Terminat")
+            ),
+            zones=tuple(entry.get("AvailabilityZones", ())),
+        )
+        return self._with_mismatches(cloud, members, nodes)
 
-    def enlarge(self, group: NodeGroup, cloud: CloudGroup, count: int) -> None:
+    def _with_mismatches(self, cloud: CloudGroup, members: dict[str, int], nodes: list[Node]) -> CloudGroup:
+        joined = {node.machine for node in nodes if node.machine.startswith("i-")}
+        try:
+            found = self._instances(joined ^ members.keys())
+        except BallastError as error:  # the counts alone still serve
+            log.warning("%s", error)
+            return cloud
+        ending = {
+            name for name, each in found.items() if each["State"]["Name"] in ("shutting-down", "terminated")
+        }
+        return replace(
+            cloud,
+            launched={name: found[name]["LaunchTime"].timestamp() for name in members if name in found},
+            ended=cloud.ended | (ending - members.keys()),
+            unknown=frozenset(joined - members.keys() - found.keys() - cloud.ended),
+        )
+
+    def enlarge(self, group: NodeGroup, count: int, target: int) -> None:
         with _calling(f"enlarge {group.cloud_name}"):
             if group.aws.launch_template_id:
-                self._attach_fleet(group, self._launch_fleet(group, count), count)
-            else:
-                self._client("autoscaling").set_desired_capacity(
-                    AutoScalingGroupName=group.cloud_name,
-                    DesiredCapacity=cloud.desired + count,
-                    HonorCooldown=False,
-                )
+                try:
+                    return self._attach_fleet(group, self._launch_fleet(group, count), count)
+                except (_NoFleet, ClientError) as error:  # not a timeout, after which a fleet may yet run
+                    log.warning(
+                        "%s: no fleet, so the Auto Scaling group is asked instead: %s", group.name, error
+                    )
+            self._client("autoscaling").set_desired_capacity(
+                AutoScalingGroupName=group.cloud_name, DesiredCapacity=target, HonorCooldown=False
+            )
 
     def terminate(self, group: NodeGroup, node: Node) -> None:
-        members = {entry["InstanceId"]: entry for entry in self._described[group.cloud_name]["Instances"]}
-        if (instance := members.get(_instance_id(node))) is None:
-            raise BallastError(
-                f'node {node.name} (providerID "{node.provider_id}") is not in {group.cloud_name}',
-                "if its machine is gone, delete the node with kubectl; otherwise check its labels",
-            )
-        if not _is_leaving(instance):  # asking twice would lower the desired size twice
-            with _calling(f"terminate {node.name}"):
-                self._client("autoscaling").terminate_instance_in_auto_scaling_group(
-                    InstanceId=instance["InstanceId"], ShouldDecrementDesiredCapacity=True
-                )
+        # Any other machine is gone or going, and asking twice would lower the desired size twice.
+        if node.machine in self._members[group.cloud_name]:
+            self._end(node.machine, node.name)
+
+    def abandon(self, group: NodeGroup, machine: str) -> None:
+        self._end(machine, machine)
 
     def launch_times(self, nodes: list[Node]) -> dict[str, float]:
-        names = {_instance_id(node): node.name for node in nodes if _instance_id(node)}
-        times = {}
-        with _calling("describe new instances"):
-            for batch in _batches(list(names), ID_BATCH):
-                for reservation in self._client("ec2").describe_instances(InstanceIds=batch)["Reservations"]:
-                    for instance in reservation["Instances"]:
-                        times[names[instance["InstanceId"]]] = instance["LaunchTime"].timestamp()
-        return times
+        names = {node.machine: node.name for node in nodes if node.machine.startswith("i-")}
+        return {names[name]: each["LaunchTime"].timestamp() for name, each in self._instances(names).items()}
+
+    def _end(self, machine: str, name: str) -> None:
+        with _calling(f"terminate {name}"):
+            self._client("autoscaling").terminate_instance_in_auto_scaling_group(
+                InstanceId=machine, ShouldDecrementDesiredCapacity=True
+            )
+
+    def _instances(self, ids: Iterable[str]) -> dict[str, Json]:
+        """By a filter, since asking by ID fails altogether if one is unknown."""
+        found: dict[str, Json] = {}
+        with _calling("describe instances"):
+            for batch in _batches(sorted(ids), ID_BATCH):
+                paginator = self._client("ec2").get_paginator("describe_instances")
+                for page in paginator.paginate(Filters=[{"Name": "instance-id", "Values": batch}]):
+                    for reservation in page["Reservations"]:
+                        found |= {each["InstanceId"]: each for each in reservation["Instances"]}
+        return found
 
     def tag(self, group: NodeGroup) -> None:
         """Marks a group that `describe` has seen, if its settings ask for that."""
@@ -166,14 +232,14 @@ class AwsCloud:
         if ids := [name for entry in answer.get("Instances", ()) for name in entry["InstanceIds"]]:
             return ids
         cause = next((error.get("ErrorMessage") for error in answer.get("Errors", ())), "no reason given")
-        raise BallastError(f"AWS launched no fleet of {count}: {cause}", "offer more instance_type_overrides")
+        raise _NoFleet(f"AWS launched no fleet of {count}: {cause}", "offer more instance_type_overrides")
 
     def _attach_fleet(self, group: NodeGroup, ids: list[str], count: int) -> None:
         """Instances outside the group would run, and cost, for ever, so any failure ends them."""
         loose = ids
         try:
             if len(ids) < count:
-                raise BallastError(f"AWS launched only {len(ids)} of a fleet of {count}", "check the quota")
+                raise _NoFleet(f"AWS launched only {len(ids)} of a fleet of {count}", "check the quota")
             self._await_running(ids, group.aws.ready_timeout)
             for batch in _batches(ids, ATTACH_BATCH):
                 self._client("autoscaling").attach_instances(

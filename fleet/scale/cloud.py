@@ -10,27 +10,32 @@ import shutil
 import signal
 import subprocess
 import tempfile
+from dataclasses import replace
 from typing import IO, Protocol
 
 from ballast.common.errors import BallastError, Place
-from ballast.fleet.scale.cluster import Node
+from ballast.fleet.scale.cluster import Node, machine_id
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import CloudGroup
+from ballast.fleet.scale.machines import CloudGroup
 
-MAX_OUTPUT = 65536  # bytes; an answer is four numbers
+MAX_OUTPUT = 1 << 20  # bytes; enough to name the machines of the largest cluster
 _DESCRIBE_HINT = 'print JSON such as {"min": 0, "max": 30, "desired": 4, "instances": 4}'
 
 
 class Cloud(Protocol):
     """Each method raises BallastError if the provider refuses."""
 
-    def describe(self, group: NodeGroup) -> CloudGroup: ...
+    def describe(self, group: NodeGroup, nodes: list[Node]) -> CloudGroup:
+        """Also tells what it can of any machines that differ between the cloud group and `nodes`."""
 
-    def enlarge(self, group: NodeGroup, cloud: CloudGroup, count: int) -> None:
-        """Raises the desired size, which `describe` has just given, by `count`."""
+    def enlarge(self, group: NodeGroup, count: int, target: int) -> None:
+        """Adds `count` machines, which makes the desired size `target`."""
 
     def terminate(self, group: NodeGroup, node: Node) -> None:
-        """Ends the node's machine, and lowers the desired size by one."""
+        """Ends the node's machine, and lowers the desired size by its units."""
+
+    def abandon(self, group: NodeGroup, machine: str) -> None:
+        """The same for a machine with no Node, whose launch time `describe` gave."""
 
     def tag(self, group: NodeGroup) -> None:
         """Marks the cloud group as managed, if its settings ask for that."""
@@ -52,23 +57,31 @@ class CommandCloud:
             raise BallastError(f'cannot run the cloud command "{command}"', hint)
         self.timeout = timeout
 
-    def describe(self, group: NodeGroup) -> CloudGroup:
+    def describe(self, group: NodeGroup, nodes: list[Node]) -> CloudGroup:
         output = self._run("describe", group.cloud_name)
         try:
             answer = json.loads(output)
             numbers = [answer["min"], answer["max"], answer["desired"]]
-            numbers.append(answer.get("instances", answer["desired"]))
+            members = None
+            if (listed := answer.get("provider_ids")) is not None:
+                members = dict.fromkeys(map(machine_id, list.__iter__(listed)), 1)
+            numbers.append(answer.get("instances", answer["desired"] if members is None else len(members)))
             if all(type(number) is int and 0 <= number < 2**31 for number in numbers):
-                return CloudGroup(*numbers)
-        except (ValueError, KeyError, TypeError, RecursionError):
+                cloud = replace(CloudGroup(*numbers), members=members)
+                dead = [node for node in nodes if cloud.is_outside(node) and node.ready != "true"]
+                return replace(cloud, unknown=frozenset(node.machine for node in dead))
+        except (AttributeError, ValueError, KeyError, TypeError, RecursionError):
             pass
         raise BallastError(f'"describe" printed "{output[:100]}"', _DESCRIBE_HINT, Place(self.words[0]))
 
-    def enlarge(self, group: NodeGroup, cloud: CloudGroup, count: int) -> None:
-        self._run("resize", group.cloud_name, str(cloud.desired + count))
+    def enlarge(self, group: NodeGroup, count: int, target: int) -> None:
+        self._run("resize", group.cloud_name, str(target))
 
     def terminate(self, group: NodeGroup, node: Node) -> None:
         self._run("delete", group.cloud_name, node.name, node.provider_id)
+
+    def abandon(self, group: NodeGroup, machine: str) -> None:
+        """The command gives no launch times, so this is never asked."""
 
     def tag(self, group: NodeGroup) -> None:
         """Only AWS has tags."""

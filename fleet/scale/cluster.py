@@ -8,8 +8,9 @@ from typing import Any
 
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.fleet.scale.faults import explain
+from ballast.fleet.scale.needs import NODE_NAME, Label, Needs, Taint, Tolerations, read_terms, text
 from ballast.fleet.scale.quantity import Amounts, Resources
-from ballast.fleet.scale.requests import EMPTY, Json, RequestReader
+from ballast.fleet.scale.requests import EMPTY, Extras, Json, RequestReader, is_infeasible
 from ballast.fleet.scale.times import parse_time
 
 TAINT = "atlassian.com/escalator"
@@ -17,14 +18,19 @@ FORCE_TAINT = "atlassian.com/escalator-force"
 NO_DELETE = "atlassian.com/no-delete"
 STATES = UNTAINTED, TAINTED, FORCED, CORDONED = "untainted", "tainted", "force_tainted", "cordoned"
 UNLIMITED = 2**31
+FIRST_REPORT = 60  # seconds from a Node's creation within which its kubelet first says whether it is Ready
+_NO_NEEDS = Needs()
 
-Label = tuple[str, str]
+
+def machine_id(provider_id: str) -> str:
+    """AWS writes aws:///ZONE/ID in a Node, and only the ID elsewhere."""
+    return provider_id.rpartition("/")[2] if provider_id.startswith("aws://") else provider_id
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
     name: str
-    labels: dict[str, str]
+    labels: dict[str, str]  # with its name, under NODE_NAME
     size: Resources
     pod_slots: int
     state: str
@@ -33,6 +39,12 @@ class Node:
     unready_since: float | None
     protected: bool
     provider_id: str
+    machine: str
+    ready: str  # the condition's status in lower case, or empty if there is none
+    was_ready: bool  # and is not now
+    taints: tuple[Taint, ...]  # that keep pods away, apart from ours
+    extras: Extras
+    deleting: bool
 
 
 @dataclass(slots=True)
@@ -49,6 +61,10 @@ class Pod:
     daemon: bool
     static: bool
     waiting: bool  # only room on a node keeps it from starting
+    needs: Needs = _NO_NEEDS
+    held: str = ""  # why the scheduler will not look at it
+    deleting: bool = False
+    infeasible: bool = False
 
     @property
     def request(self) -> Resources:
@@ -69,6 +85,7 @@ class Cluster:
         self.other_kinds: set[str] = set()
         self._cpu, self._memory = Amounts(1000), Amounts(1)
         self._requests = RequestReader(self._cpu, self._memory)
+        self._tolerations = Tolerations()
 
     def add(self, items: Iterable[Any], kind: str = "") -> None:
         """Takes the items of a list. Those of a NodeList or PodList have no kind, so `kind` gives it."""
@@ -82,7 +99,7 @@ class Cluster:
                 elif found == "Node":
                     self.add_node(item)
                 else:
-                    self.other_kinds.add(_text(found or None))
+                    self.other_kinds.add(text(found or None))
             except (AttributeError, KeyError, TypeError, ValueError):
                 raise explain(item, found, number, self.source) from None
 
@@ -96,24 +113,38 @@ class Cluster:
 
     def add_node(self, item: Json) -> Node:
         metadata, spec, status = item["metadata"], item.get("spec") or EMPTY, item.get("status") or EMPTY
-        name = _text(metadata["name"])
+        name = text(metadata["name"])
         if name in self.nodes:
             raise BallastError(f"node {name} is listed twice", "list each node once", Place(self.source))
         allocatable = status.get("allocatable") or EMPTY
         taints = {taint["key"]: taint.get("value") for taint in spec.get("taints") or ()}
         stamp = str(taints.get(TAINT))
         created = parse_time(metadata.get("creationTimestamp"))
+        ready, changed = _readiness(status)
+        provider_id = text(spec.get("providerID") or "")
+        labels = {
+            key: "" if value is None else str(value)
+            for key, value in (metadata.get("labels") or EMPTY).items()
+        }
+        extras = self._requests.others(allocatable)
+        slots = extras.pop("pods", UNLIMITED)
         node = self.nodes[name] = Node(
             name=name,
-            labels={key: str(value) for key, value in (metadata.get("labels") or EMPTY).items()},
+            labels=labels | {NODE_NAME: name},
             size=Resources(*self._requests.amounts(allocatable)),
-            pod_slots=self._memory[allocatable.get("pods", UNLIMITED)],
+            pod_slots=slots,
             state=_state(spec, taints),
             created=created,
             tainted_at=int(stamp) if stamp.isascii() and stamp.isdigit() and len(stamp) < 20 else None,
-            unready_since=_unready_since(status, created),
+            unready_since=None if ready == "true" else max(created, changed),
             protected=bool((metadata.get("annotations") or EMPTY).get(NO_DELETE)),
-            provider_id=_text(spec.get("providerID") or ""),
+            provider_id=provider_id,
+            machine=machine_id(provider_id),
+            ready=ready,
+            was_ready=ready != "true" and bool(changed) and abs(changed - created) > FIRST_REPORT,
+            taints=_hard_taints(spec),
+            extras=tuple(sorted(extras.items())),
+            deleting=bool(metadata.get("deletionTimestamp")),
         )
         return node
 
@@ -126,41 +157,64 @@ class Cluster:
         daemon = False
         for owner in metadata.get("ownerReferences") or ():
             daemon = daemon or owner.get("kind") == "DaemonSet"
-        selector = spec.get("nodeSelector")
-        selects = tuple(selector.items()) if selector else ()
-        anywhere = not selector
+        written = spec.get("nodeSelector")
+        selects = selector = tuple(written.items()) if written else ()
+        for _, value in selector:
+            text(value)
+        anywhere, terms = not selector, _NO_NEEDS.terms
         if (affinity := spec.get("affinity")) and not daemon:
-            selects += _required_labels(affinity)
+            terms = read_terms(affinity)
+            listed = (entry for term in terms for entry in term if entry.operator == "In")
+            selects += tuple((entry.key, value) for entry in listed for value in entry.values)
             anywhere = anywhere and all(affinity.get(key) is None for key in _AFFINITIES)
-        for _, value in selects:
-            _text(value)
-        node = _text(spec.get("nodeName") or "")
+        node = text(spec.get("nodeName") or "")
         annotations = metadata.get("annotations")
         static = annotations.get("kubernetes.io/config.source") == "file" if annotations else False
-        waiting = not (node or spec.get("schedulingGates") or metadata.get("deletionTimestamp"))
-        cpu, memory = self._requests.of_pod(spec, status)
+        deleting = bool(metadata.get("deletionTimestamp"))
+        held = "" if node else _hold(spec, deleting)
+        waiting = not (node or held) and phase != "Running"
+        infeasible = "containerStatuses" in status and is_infeasible(status)
+        cpu, memory, extras = self._requests.of_pod(spec, status, infeasible)
+        tolerations = self._tolerations.read(given) if (given := spec.get("tolerations")) else ()
+        if waiting:
+            needs = Needs(selector, terms, tolerations, extras)
+        else:
+            needs = Needs((), (), tolerations, extras) if tolerations or extras else _NO_NEEDS
         namespace, name = metadata.get("namespace", "default"), metadata.get("name", "")
-        waiting = waiting and phase != "Running"
-        self.pods.append(Pod(namespace, name, node, cpu, memory, selects, anywhere, daemon, static, waiting))
+        self.pods.append(
+            Pod(
+                namespace,
+                name,
+                node,
+                cpu,
+                memory,
+                selects,
+                anywhere,
+                daemon,
+                static,
+                waiting,
+                needs,
+                held,
+                deleting,
+                infeasible,
+            )
+        )
 
 
 _AFFINITIES = ("nodeAffinity", "podAffinity", "podAntiAffinity")
 
 
-def _text(value: object) -> str:
-    if not isinstance(value, str):
-        raise TypeError
-    return value
+def _hold(spec: Json, deleting: bool) -> str:
+    if gates := spec.get("schedulingGates"):
+        return f"waits behind the scheduling gate {gates[0]['name']}"
+    return "was deleted before it had a node" if deleting else ""
 
 
-def _required_labels(affinity: Json) -> tuple[Label, ...]:
-    required = (affinity.get("nodeAffinity") or EMPTY).get("requiredDuringSchedulingIgnoredDuringExecution")
+def _hard_taints(spec: Json) -> tuple[Taint, ...]:
     return tuple(
-        (_text(expression["key"]), value)
-        for term in (required or EMPTY).get("nodeSelectorTerms") or ()
-        for expression in term.get("matchExpressions") or ()
-        if expression.get("operator") == "In"
-        for value in list.__iter__(expression.get("values") or [])  # which refuses a bare string
+        Taint(text(taint["key"]), str(taint.get("value") or ""), taint["effect"])
+        for taint in spec.get("taints") or ()
+        if taint.get("effect") in ("NoSchedule", "NoExecute") and taint["key"] not in (TAINT, FORCE_TAINT)
     )
 
 
@@ -170,10 +224,8 @@ def _state(spec: Json, taints: Json) -> str:
     return FORCED if FORCE_TAINT in taints else TAINTED if TAINT in taints else UNTAINTED
 
 
-def _unready_since(status: Json, created: float) -> float | None:
+def _readiness(status: Json) -> tuple[str, float]:
     for condition in status.get("conditions") or ():
         if condition.get("type") == "Ready":
-            if str(condition.get("status")).lower() == "true":
-                return None
-            return max(created, parse_time(condition.get("lastTransitionTime")))
-    return created
+            return str(condition.get("status")).lower(), parse_time(condition.get("lastTransitionTime"))
+    return "", 0.0

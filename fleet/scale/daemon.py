@@ -9,12 +9,15 @@ from collections.abc import Callable
 
 from ballast.common.names import printable
 from ballast.fleet.scale.controller import Controller, Outcome
+from ballast.fleet.scale.endpoint import Health
 from ballast.fleet.scale.plan import Plan, some
 
 log = logging.getLogger(__name__)
 
 
-def run_forever(controller: Controller, interval: float, publish: Callable[[Outcome], None]) -> None:
+def run_forever(
+    controller: Controller, interval: float, health: Health, publish: Callable[[Outcome], None]
+) -> None:
     """The first SIGTERM or SIGINT lets the scan in progress finish. A second one ends it."""
     stopping = False
 
@@ -31,9 +34,12 @@ def run_forever(controller: Controller, interval: float, publish: Callable[[Outc
     while not stopping:
         started = time.monotonic()
         outcome = controller.scan()
+        health.record(outcome.failed)
         warned = _log(outcome, dry, warned)
         publish(outcome)
         while not stopping and (left := started + interval - time.monotonic()) > 0:
+            if controller.store.is_newly_ours():
+                break
             time.sleep(min(left, 0.25))
 
 
@@ -58,7 +64,10 @@ def _summary(plan: Plan, dry: bool) -> str:
     actions = [
         f"{verb} {some([node.name for node in nodes], 10)}" for verb, nodes in changes.items() if nodes
     ]
+    if plan.abandon:
+        actions.append(f"end {some(plan.abandon, 10)}")
     if plan.add:
         actions.append(f"add {plan.add}")
     intent = f" (dry: would {'; '.join(actions)})" if dry and actions else ""
-    return f"{plan.name}: {plan.delta:+d}: {'; '.join(plan.steps)}{intent}"
+    ignored = f"; ignored {some([pod for pod, _ in plan.ignored])}" if plan.ignored else ""
+    return f"{plan.name}: {plan.delta:+d}: {'; '.join(plan.steps)}{ignored}{intent}"

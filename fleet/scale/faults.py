@@ -14,9 +14,11 @@ DUMP_HINT = "save the output of: kubectl get nodes,pods -A -o json"
 # A shape is a mapping (a key that ends in "!" is required, and "*" is any key), a list of one shape,
 # `str`, or a function that raises ValueError.
 _AMOUNTS = {"cpu": lambda value: Amounts(1000)[str(value)], "memory": lambda value: Amounts(1)[str(value)]}
+_AMOUNTS["*"] = _AMOUNTS["memory"]
 _RESOURCES = {"resources": {"requests": _AMOUNTS, "limits": _AMOUNTS}}
 _STATUSES = [{**_RESOURCES, "allocatedResources": _AMOUNTS}]
-_TERMS = {"nodeSelectorTerms": [{"matchExpressions": [{"key!": str, "values": [str]}]}]}
+_EXPRESSIONS = [{"key!": str, "values": [str]}]
+_TERMS = {"nodeSelectorTerms": [{"matchExpressions": _EXPRESSIONS, "matchFields": _EXPRESSIONS}]}
 _SHAPES: dict[str, Any] = {
     "Pod": {
         "metadata": {"ownerReferences": [{}], "annotations": {}},
@@ -25,6 +27,8 @@ _SHAPES: dict[str, Any] = {
             "initContainers": [_RESOURCES],
             "overhead": _AMOUNTS,
             "nodeName": str,
+            "schedulingGates": [{"name!": str}],
+            "tolerations": [dict.fromkeys(["key", "operator", "value", "effect"], str)],
             "nodeSelector": {"*": str},
             "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": _TERMS}},
             **_RESOURCES,
@@ -40,7 +44,7 @@ _SHAPES: dict[str, Any] = {
         },
         "spec": {"taints": [{"key!": str}], "providerID": str},
         "status": {
-            "allocatable": {**_AMOUNTS, "pods": _AMOUNTS["memory"]},
+            "allocatable": _AMOUNTS,
             "conditions": [{"lastTransitionTime": lambda value: parse_time(str(value))}],
         },
     },

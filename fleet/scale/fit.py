@@ -2,79 +2,74 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from dataclasses import replace
 
 from ballast.common.names import counted
-from ballast.fleet.scale.cluster import UNLIMITED, Node, Pod
-from ballast.fleet.scale.packing import Room, pack, unfit
-from ballast.fleet.scale.plan import Memory, Plan, some
-from ballast.fleet.scale.quantity import Resources
-from ballast.fleet.scale.survey import Survey, Tally
+from ballast.fleet.scale.cluster import Node, Pod
+from ballast.fleet.scale.demand import by_needs, new_kinds
+from ballast.fleet.scale.packing import pack, unfit
+from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.room import Stock
+from ballast.fleet.scale.space import Space
 
 
-def _room(node: Node, used: Tally) -> Room:
-    return Room(*node.size.less(used.resources), node.pod_slots - used.pods)
+def starved(stock: Stock, pending: list[Pod], nodes: list[Node]) -> list[Pod]:
+    """The pending pods that fit on none of `nodes` as they are."""
+    spaces = [stock.free(node) for node in nodes] if pending else []
+    return [
+        pod
+        for needs, pods in by_needs(pending).items()
+        for pod in unfit(pods, [space.room for space in spaces if not space.bars(needs)])
+    ]
 
 
-def new_room(survey: Survey, memory: Memory) -> Room | None:
-    """What a new node has free once its daemonsets have started."""
-    if memory.node_size is None:
-        return None
-    slots = [node.pod_slots - survey.occupancy[node.name].overhead.pods for node in survey.nodes]
-    return Room(*memory.node_size.less(memory.overhead), max(slots, default=UNLIMITED))
-
-
-def starved(survey: Survey, pending: list[Pod], nodes: list[Node], plan: Plan) -> list[Pod]:
-    """The pending pods that fit on none of `nodes` as they are, but for which one more node would help."""
-    oversized = set(map(id, plan.oversized))
-    candidates = [pod for pod in pending if id(pod) not in oversized]
-    if not candidates:
-        return []
-    used: defaultdict[str, Tally] = defaultdict(Tally)
-    for pod in survey.pods:
-        used[pod.node].add(pod)
-    rooms = []
-    for node in nodes:
-        overhead = survey.occupancy[node.name].overhead if plan.daemonsets_counted else Tally()
-        own = used[node.name]
-        rooms.append(
-            _room(node, Tally(own.cpu + overhead.cpu, own.memory + overhead.memory, own.pods + overhead.pods))
-        )
-    return unfit(candidates, rooms)
-
-
-def find_oversized(survey: Survey, pending: list[Pod], plan: Plan) -> None:
-    fresh = new_room(survey, plan.memory)
-    if fresh is None or not pending:
+def check_packing(stock: Stock, pending: list[Pod], nodes: list[Node], plan: Plan) -> None:
+    """Packs the pending pods onto `nodes`, which have room after the plan, and those on their way."""
+    if not pending or not (kinds := new_kinds(stock, pending)):
         return
-    emptied = [_room(node, survey.occupancy[node.name].overhead) for node in survey.nodes]
-    plan.oversized = unfit(pending, [fresh, *emptied])
-    if plan.oversized:
-        first = plan.oversized[0]
-        offer = Resources(fresh.cpu, fresh.memory)
-        plan.note(
-            "warning",
-            f"{counted(len(plan.oversized), 'pending pod')} cannot fit on any node, even an empty one: "
-            + some(plan.oversized),
-            f"{first} asks for {first.request}, and a node has {offer}"
-            f"{' after daemonsets' if any(plan.memory.overhead) else ''}; "
-            "lower the requests or use larger nodes",
-        )
+    coming = min(len(pending), plan.add + plan.roll.coming)
+    spaces = [stock.free(node) for node in nodes] + [_copy(kinds[n % len(kinds)]) for n in range(coming)]
+    easy: list[Pod] = []
+    spares: list[Space] = []
+    for needs, pods in by_needs(pending).items():
+        suitable = [space for space in spaces if not space.bars(needs)]
+        if not needs.extras and len(suitable) == len(spaces):
+            easy += pods
+            continue
+        # Choosy pods go first, one by one. The rest can then be packed by size alone, which is much quicker.
+        left = _first_fit(pods, suitable, [])
+        plan.unplaced += left
+        _first_fit(left, spares, kinds)
+    left, more = pack(easy, [space.room for space in spaces], kinds[0].room)
+    plan.unplaced += left
+    plan.more_to_pack = more + len(spares)
+    if plan.unplaced:
+        _warn(plan)
 
 
-def check_packing(survey: Survey, pending: list[Pod], nodes: list[Node], plan: Plan) -> None:
-    """Packs the pending pods onto `nodes`, which are untainted after the plan, and those on their way."""
-    fresh = new_room(survey, plan.memory)
-    oversized = set(map(id, plan.oversized))
-    pods = [pod for pod in pending if id(pod) not in oversized]
-    if fresh is None or not pods:
-        return
-    coming = min(len(pods), plan.add + max(0, plan.cloud.desired - len(survey.nodes)))
-    rooms = [_room(node, survey.occupancy[node.name].everything) for node in nodes]
-    plan.unplaced, plan.more_to_pack = pack(pods, rooms + [fresh] * coming, fresh)
-    if not plan.unplaced:
-        return
-    if plan.delta < plan.wanted:
+def _copy(space: Space) -> Space:
+    return replace(space, extras=dict(space.extras))
+
+
+def _first_fit(pods: list[Pod], spaces: list[Space], kinds: list[Space]) -> list[Pod]:
+    """Returns the pods that are left over. Where one of `kinds` would take a pod, it joins `spaces`."""
+    left = []
+    start, last = 0, None
+    for pod in sorted(pods, key=lambda pod: pod.request, reverse=True):
+        if pod.request != last:  # what refused one pod refuses its twin
+            start, last = 0, pod.request
+        while start < len(spaces) and not spaces[start].take(pod):
+            start += 1
+        if start == len(spaces):
+            if opened := next((space for space in map(_copy, kinds) if space.take(pod)), None):
+                spaces.append(opened)
+            else:
+                left.append(pod)
+    return left
+
+
+def _warn(plan: Plan) -> None:
+    if plan.delta + plan.roll.coming < plan.wanted:
         hint = "the group is held back from growing further"
     elif any(plan.daemonsets) and not plan.daemonsets_counted:
         hint = "daemonsets take room that is not counted; try --count-daemonsets, and set scale_on_starve"

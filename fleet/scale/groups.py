@@ -71,6 +71,7 @@ class NodeGroup:
     scale_on_starve: bool = False
     count_daemonsets: bool = False
     max_node_age: float = 0
+    join_timeout: float = 600
     failure_threshold: int = 3
     health: HealthCheck | None = None
     aws: AwsOptions = AwsOptions()
@@ -194,7 +195,18 @@ def _aws(fields: _Fields) -> AwsOptions:
     )
 
 
+def _join_timeout(fields: _Fields) -> float:
+    """Escalator never reads this key, so a file that works there may hold anything in it."""
+    if (value := fields.values.get("scale_up_cool_down_timeout")) is not None:
+        try:
+            return _period(value)
+        except BallastError as error:
+            fields.found.append(Diagnostic("warning", error.message, "10m is used instead", error.place))
+    return NodeGroup.join_timeout
+
+
 def _group(fields: _Fields) -> NodeGroup:
+    cool_down = fields.get("scale_up_cool_down_period", _period, 0.0, "2m")
     group = NodeGroup(
         name=fields.get("name", Value.text, "", "batch"),
         label_key=fields.get("label_key", Value.text, "", "pool"),
@@ -203,7 +215,8 @@ def _group(fields: _Fields) -> NodeGroup:
         min_nodes=fields.whole("min_nodes", 0),
         max_nodes=fields.whole("max_nodes", 0),
         thresholds=_thresholds(fields),
-        cool_down=fields.get("scale_up_cool_down_period", _period, 0.0, "2m"),
+        cool_down=cool_down,
+        join_timeout=max(cool_down, _join_timeout(fields)),
         soft_grace=fields.get("soft_delete_grace_period", _period, 0.0, "1m"),
         hard_grace=fields.get("hard_delete_grace_period", _period, 0.0, "10m"),
         taint_effect=fields.get("taint_effect", lambda value: value.choice(EFFECTS), EFFECTS[0]),

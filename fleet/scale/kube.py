@@ -22,6 +22,10 @@ LONGEST_WAIT = 30.0  # seconds, whatever Retry-After asks for
 TIMEOUT = (10, 60)  # seconds to connect, and between bytes
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 _PASSING = (0, 429, 500, 502, 503, 504)
+_ANONYMOUS = (
+    "the server saw no credentials, so more rights will not help; check that the kubeconfig's user has a token "
+    "or certificate, and that the Python package kubernetes is not at 36.0.0, which sends no token"
+)
 _HINTS = {
     0: "check the server's address and certificate in the kubeconfig",
     401: "check the credentials in the kubeconfig",
@@ -34,6 +38,10 @@ class ApiError(BallastError):
 
     def __init__(self, server: str, purpose: str, status: int, cause: str) -> None:
         hint = _HINTS.get(status, "the next scan tries again")
+        if status == 403 and '"system:anonymous"' in cause:
+            hint = _ANONYMOUS
+        elif status == 403 and 'User "' not in cause:  # RBAC always names the user
+            hint = "an admission policy, a webhook or a proxy refused it"
         super().__init__(f"cannot {purpose}: {cause}", hint, Place(server))
         self.status = status
 
@@ -79,11 +87,11 @@ class Kube:
                     raise
             attempt += 1
 
-    def taint(self, node: Node, effect: str, now: float) -> bool:
-        """False if someone else has changed the node's state since the snapshot."""
+    def taint(self, node: Node, effect: str, now: float) -> str:
+        """Like `untaint`, returns the state that it found, and changes nothing if that has changed."""
         return self._retaint(node, UNTAINTED, [{"key": TAINT, "value": str(int(now)), "effect": effect}])
 
-    def untaint(self, node: Node) -> bool:
+    def untaint(self, node: Node) -> str:
         return self._retaint(node, TAINTED, [])
 
     def still_removable(self, node: Node) -> bool:
@@ -96,22 +104,30 @@ class Kube:
         )
         return same and fresh.state != CORDONED and not fresh.protected
 
+    def workloads_on(self, node: Node) -> int:
+        """How many pods deleting the node would now interrupt."""
+        cluster, selector = Cluster(self.server), f"spec.nodeName={node.name},{UNFINISHED}"
+        self._list(cluster, "Pod", self._core.list_pod_for_all_namespaces, field_selector=selector)
+        return sum(pod.node == node.name and not (pod.daemon or pod.static) for pod in cluster.pods)
+
     def delete_node(self, node: Node) -> None:
         self._unless_absent(f"delete node {node.name}", self._core.delete_node, node.name)
 
-    def read_lease(self, namespace: str, name: str) -> Json | None:
-        return self._unless_absent("read the lease", self._leases.read_namespaced_lease, name, namespace)
+    def read_lease(self, namespace: str, name: str, within: float) -> Json | None:
+        method = self._leases.read_namespaced_lease
+        return self._unless_absent("read the lease", method, name, namespace, within=within)
 
-    def write_lease(self, namespace: str, lease: Json) -> Json:
+    def write_lease(self, namespace: str, lease: Json, within: float) -> Json:
         if "resourceVersion" not in lease["metadata"]:
-            return self._call("create the lease", self._leases.create_namespaced_lease, namespace, lease)
-        name = lease["metadata"]["name"]
-        return self._call("renew the lease", self._leases.replace_namespaced_lease, name, namespace, lease)
+            create = self._leases.create_namespaced_lease
+            return self._call("create the lease", create, namespace, lease, within=within)
+        name, method = lease["metadata"]["name"], self._leases.replace_namespaced_lease
+        return self._call("renew the lease", method, name, namespace, lease, within=within)
 
     def _list(self, cluster: Cluster, kind: str, method: Callable[..., Any], **query: str) -> None:
         purpose = f"list {kind.lower()}s"
         for _ in range(MAX_PAGES):
-            page = self._call(purpose, method, limit=PAGE, **query)
+            page = self._call(purpose, method, within=None, limit=PAGE, **query)
             metadata = page.get("metadata") or {}
             if not isinstance(page.get("items", ""), list | None) or not isinstance(metadata, dict):
                 raise ApiError(self.server, purpose, 0, "the answer is not a list")
@@ -131,40 +147,53 @@ class Kube:
         cluster.add([item | {"kind": "Node"}])
         return next(iter(cluster.nodes.values()))
 
-    def _retaint(self, node: Node, expected: str, ours: list[Json]) -> bool:
+    def _retaint(self, node: Node, expected: str, ours: list[Json]) -> str:
         """A patch replaces the whole list, so it carries others' taints and the version they were read at."""
         attempt = 1
-        while (item := self._read_node(node)) and self._as_node(item).state == expected:
+        while item := self._read_node(node):
+            if (found := self._as_node(item).state) != expected:
+                return found
             others = [
                 taint for taint in (item.get("spec") or {}).get("taints") or () if taint["key"] != TAINT
             ]
             version = item["metadata"].get("resourceVersion")
             patch = {"metadata": {"resourceVersion": version}, "spec": {"taints": others + ours}}
             try:
-                return bool(
-                    self._unless_absent(f"change {node.name}", self._core.patch_node, node.name, patch)
-                )
+                changed = self._unless_absent(f"change {node.name}", self._core.patch_node, node.name, patch)
+                return found if changed else ""
             except ApiError as error:
                 if error.status != 409 or attempt == ATTEMPTS:
                     raise
             attempt += 1
-        return False
+        return ""
 
-    def _unless_absent(self, purpose: str, method: Callable[..., Any], *args: object) -> Json | None:
+    def _unless_absent(
+        self, purpose: str, method: Callable[..., Any], *args: object, within: float | None = None
+    ) -> Json | None:
         try:
-            return self._call(purpose, method, *args)
+            return self._call(purpose, method, *args, within=within)
         except ApiError as error:
             if error.status == 404:
                 return None
             raise
 
-    def _call(self, purpose: str, method: Callable[..., Any], *args: object, **query: object) -> Json:
-        """The answer as plain JSON: the client's own models would take far longer to build."""
-        for attempt in range(1, ATTEMPTS + 1):
+    def _call(
+        self,
+        purpose: str,
+        method: Callable[..., Any],
+        *args: object,
+        within: float | None = None,
+        **query: object,
+    ) -> Json:
+        """The answer as plain JSON: the client's own models would take far longer to build.
+
+        A call that must end `within` some seconds is tried only once."""
+        attempts, timeout = (ATTEMPTS, TIMEOUT) if within is None else (1, (within / 2, within))
+        for attempt in range(1, attempts + 1):
             status, wait = 0, 0.25 * 2**attempt
             try:
                 answer = json.loads(
-                    method(*args, _preload_content=False, _request_timeout=TIMEOUT, **query).data
+                    method(*args, _preload_content=False, _request_timeout=timeout, **query).data
                 )
                 if isinstance(answer, dict):
                     return answer
@@ -177,7 +206,7 @@ class Kube:
                 cause = str(_origin(error))
             except (ValueError, RecursionError):
                 cause = "the answer is not JSON, or is cut short"
-            if status not in _PASSING or attempt == ATTEMPTS:
+            if status not in _PASSING or attempt == attempts:
                 break
             self._sleep(wait)
         raise ApiError(self.server, purpose, status, cause)

@@ -10,7 +10,8 @@ from ballast.fleet.scale.cluster import Cluster
 from ballast.fleet.scale.decide import assumed_cloud, decide
 from ballast.fleet.scale.faults import DUMP_HINT
 from ballast.fleet.scale.groups import NodeGroup
-from ballast.fleet.scale.plan import Memory, Plan, some
+from ballast.fleet.scale.memory import Memory
+from ballast.fleet.scale.plan import Plan, some
 from ballast.fleet.scale.quantity import Resources
 from ballast.fleet.scale.survey import survey
 
@@ -26,7 +27,8 @@ def plan_cluster(
     plans = []
     for group in groups:
         memory = (memories or {}).get(group.name, Memory())
-        memory = replace(memory, node_size=node_size or memory.node_size)
+        if node_size and node_size != memory.node_size:
+            memory = replace(memory, node_size=node_size, template=None, emptied_at=None)
         plan = decide(group, surveys[group.name], assumed_cloud(group, surveys[group.name]), memory, now)
         if not group.max_nodes:
             hint = "scale run asks the cloud for them; to plan within limits, set min_nodes and max_nodes"

@@ -1,4 +1,4 @@
-"""What goes into a decision besides the cluster, and what comes out."""
+"""What comes out of a decision."""
 
 from __future__ import annotations
 
@@ -7,27 +7,9 @@ from fractions import Fraction
 
 from ballast.common.errors import Diagnostic, Place
 from ballast.fleet.scale.cluster import Node, Pod
+from ballast.fleet.scale.machines import CloudGroup, Roll
+from ballast.fleet.scale.memory import Memory
 from ballast.fleet.scale.quantity import NOTHING, Resources
-
-
-@dataclass(frozen=True)
-class CloudGroup:
-    """The machines behind a node group, as their provider counts them."""
-
-    minimum: int
-    maximum: int
-    desired: int
-    instances: int
-
-
-@dataclass(frozen=True)
-class Memory:
-    """What one scan of a group hands to the next."""
-
-    node_size: Resources | None = None
-    overhead: Resources = NOTHING  # of daemonsets, on one node
-    enlarged_at: float | None = None
-    unmet: int = 0  # enlargements since the cloud group last had all its instances
 
 
 @dataclass
@@ -55,7 +37,10 @@ class Sizing:
 @dataclass
 class Plan(Sizing):
     memory: Memory = field(default_factory=Memory)
-    cloud: CloudGroup = CloudGroup(0, 0, 0, 0)
+    memory_if_enlarged: Memory = field(default_factory=Memory)
+    cloud: CloudGroup = field(default_factory=lambda: CloudGroup(0, 0, 0, 0))
+    roll: Roll = field(default_factory=Roll)
+    target: int = 0  # the cloud group's desired size with `add`, in its units
     min_nodes: int = 0
     max_nodes: int = 0
     counts: dict[str, int] = field(default_factory=dict)  # of nodes in each state
@@ -65,13 +50,20 @@ class Plan(Sizing):
     daemonsets_counted: bool = False
     locked: bool = False
     frozen: bool = False  # by the health check
-    blocked: bool = False  # because the cloud is not delivering
+    blocked: bool = False  # because new machines do not come
     unhealthy: list[Node] = field(default_factory=list)  # to taint before anything else
     untaint: list[Node] = field(default_factory=list)
     taint: list[Node] = field(default_factory=list)
     delete: list[Node] = field(default_factory=list)
+    undeletable: list[Node] = field(default_factory=list)  # due, but the cloud could not end them
     fates: dict[str, str] = field(default_factory=dict)  # why each tainted node goes or stays
-    oversized: list[Pod] = field(default_factory=list)
+    abandon: list[str] = field(default_factory=list)  # machines to end, which never joined
+    without_room: dict[str, str] = field(default_factory=dict)  # why untainted nodes give no capacity
+    ignored: list[tuple[Pod, str]] = field(default_factory=list)  # and why each adds nothing
+    infeasible: list[Pod] = field(default_factory=list)
+    oversized: list[Pod] = field(default_factory=list)  # those of the ignored that no node could ever run
+    waiting: list[Resources] = field(default_factory=list)  # the requests of the pending pods that count
+    free: list[Resources] = field(default_factory=list)  # on each node that gives capacity
     unplaced: list[Pod] = field(default_factory=list)
     more_to_pack: int = 0
 

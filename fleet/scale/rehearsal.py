@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ballast.fleet.scale.cluster import TAINTED, UNTAINTED, Node
-from ballast.fleet.scale.plan import CloudGroup, Memory, Plan
+from ballast.fleet.scale.machines import CloudGroup
+from ballast.fleet.scale.memory import Memory
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.survey import Survey
 
 
@@ -20,8 +22,17 @@ class Rehearsal:
         self._deleted &= present
         self._tainted_at = {name: at for name, at in self._tainted_at.items() if name in present}
         nodes = [self._as_imagined(node) for node in survey.nodes if node.name not in self._deleted]
-        gone = len(self._deleted)
-        cloud = replace(cloud, desired=max(0, cloud.desired - gone), instances=max(0, cloud.instances - gone))
+        ended = [
+            node.machine for node in survey.nodes if node.name in self._deleted and not cloud.is_gone(node)
+        ]
+        units = sum(map(cloud.units_of, ended))
+        members = cloud.members and {name: own for name, own in cloud.members.items() if name not in ended}
+        cloud = replace(
+            cloud,
+            desired=max(0, cloud.desired - units),
+            instances=max(0, cloud.instances - units),
+            members=members,
+        )
         return replace(survey, nodes=nodes), cloud
 
     def _as_imagined(self, node: Node) -> Node:

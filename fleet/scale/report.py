@@ -13,7 +13,7 @@ from ballast.fleet.scale.quantity import Resources, show_cpu, show_memory
 from ballast.fleet.scale.thresholds import show_percent
 
 WIDTH = 80
-LISTED = 20  # nodes under one heading; the JSON has them all
+LISTED = 20  # nodes or pods under one heading; the JSON has them all
 
 
 def _names(nodes: list[Node]) -> list[str]:
@@ -67,6 +67,16 @@ def _group_json(plan: Plan) -> dict[str, object]:
         "pods": plan.pods,
         "pending_pods": plan.pending,
         "locked": plan.locked,
+        "ignored_pods": {str(pod): why for pod, why in plan.ignored},
+        "infeasible_resizes": list(map(str, plan.infeasible)),
+        "nodes_without_room": plan.without_room,
+        "machines": {
+            "desired": plan.cloud.desired,
+            "desired_after": plan.target,
+            "coming": plan.roll.coming,
+            "overdue": plan.roll.overdue,
+            "end": plan.abandon,
+        },
         "oversized_pods": list(map(str, plan.oversized)),
         "unplaced_pods": list(map(str, plan.unplaced)),
         "more_nodes_to_pack": plan.more_to_pack,
@@ -123,6 +133,9 @@ def _group_rows(plan: Plan) -> list[tuple[str, str]]:
     rows = [
         ("nodes", f"{_census(plan.counts)} (minimum {plan.min_nodes}, {ceiling})"),
         ("pods", f"{plan.pods:,}" + (f", of which {plan.pending:,} pending" if plan.pending else "")),
+        *_listing("no room", [f"{name}: {why}" for name, why in plan.without_room.items()]),
+        *_listing("ignored", [f"{pod}: {why}" for pod, why in plan.ignored]),
+        *_listing("ignored", [f"{pod}: its resize, which is Infeasible" for pod in plan.infeasible]),
         *_arithmetic(plan, "requested"),
     ]
     if any(plan.daemonsets):
@@ -133,13 +146,15 @@ def _group_rows(plan: Plan) -> list[tuple[str, str]]:
         if nodes:
             rows.append((heading, "taint " * (heading == "unhealthy") + some(_names(nodes), LISTED)))
     if plan.add:
-        desired = plan.cloud.desired
-        rows.append(
-            ("add", f"{counted(plan.add, 'node')} (cloud group from {desired} to {desired + plan.add})")
-        )
+        sizes = f"from {plan.cloud.desired} to {plan.target}" + " units" * bool(plan.cloud.weights)
+        rows.append(("add", f"{counted(plan.add, 'node')} (cloud group {sizes})"))
+    rows += _listing("end", [f"{machine}: it never joined" for machine in plan.abandon])
     going = dict.fromkeys(_names(plan.delete))
     for heading, names in (("delete", list(going)), ("keep", [n for n in plan.fates if n not in going])):
-        rows += [(heading, f"{name}: {plan.fates[name]}") for name in names[:LISTED]]
-        if len(names) > LISTED:
-            rows.append((heading, f"and {len(names) - LISTED:,} more"))
+        rows += _listing(heading, [f"{name}: {plan.fates[name]}" for name in names])
     return rows
+
+
+def _listing(heading: str, lines: list[str]) -> list[tuple[str, str]]:
+    more = [f"and {len(lines) - LISTED:,} more"] if len(lines) > LISTED else []
+    return [(heading, line) for line in lines[:LISTED] + more]

@@ -1,25 +1,31 @@
-"""Keeps each group's memory, the node size and the cool-down, across restarts."""
+"""Keeps each group's memory, such as the node size and the cool-down, across restarts."""
 
 from __future__ import annotations
 
-import fcntl
 import hashlib
 import json
 import os
 from typing import IO, Any, Protocol
 
 from ballast.common.errors import BallastError, Place
-from ballast.common.files import write_atomically
+from ballast.common.files import take_lock, write_atomically
 from ballast.common.text import read_text
-from ballast.fleet.scale.plan import Memory
+from ballast.fleet.scale.memory import Batch, Memory, Order, Template
+from ballast.fleet.scale.needs import Taint, text
 from ballast.fleet.scale.quantity import LARGEST, Resources
 
-FORMAT = 1
+FORMAT = 1  # a later release may add keys without raising this, if an earlier one can do without them
 
 
 class Store(Protocol):
     def claim(self) -> bool:
         """Takes or keeps the right to change the cluster. False while another controller has it."""
+
+    def holds(self) -> bool:
+        """Whether that right has been ours without a break since `load`."""
+
+    def is_newly_ours(self) -> bool:
+        """Whether the right has come to us since `load`, so that a scan is due."""
 
     def load(self) -> dict[str, Memory]: ...
 
@@ -32,9 +38,9 @@ def encode(memories: dict[str, Memory]) -> str:
     return json.dumps({"format": FORMAT, "groups": {name: vars(entry) for name, entry in memories.items()}})
 
 
-def decode(text: str, source: str) -> dict[str, Memory]:
+def decode(encoded: str, source: str) -> dict[str, Memory]:
     try:
-        stored = json.loads(text)
+        stored = json.loads(encoded)
         if stored["format"] > FORMAT:
             message = f"a later release wrote this state (format {stored['format']}; this one reads {FORMAT})"
             raise BallastError(message, "upgrade Ballast, or keep the state elsewhere", Place(source))
@@ -45,16 +51,46 @@ def decode(text: str, source: str) -> dict[str, Memory]:
 
 
 def _memory(entry: dict[str, Any]) -> Memory:
-    size, enlarged_at = entry["node_size"], entry["enlarged_at"]
-    for number in (*(size or ()), *entry["overhead"], enlarged_at or 0, entry["unmet"]):
-        if not 0 <= number <= LARGEST:
-            raise ValueError
+    """The first four keys are in every release's state."""
+    size, order, template = entry["node_size"], entry.get("order"), entry.get("template")
     return Memory(
-        Resources(*map(int, size)) if size else None,
-        Resources(*map(int, entry["overhead"])),
-        None if enlarged_at is None else float(enlarged_at),
-        int(entry["unmet"]),
+        node_size=Resources(*map(_whole, size)) if size else None,
+        overhead=Resources(*map(_whole, entry["overhead"])),
+        enlarged_at=_time(entry["enlarged_at"]),
+        unmet=_whole(entry["unmet"]),
+        template=_template(*template) if template else None,
+        emptied_at=_time(entry.get("emptied_at")),
+        order=_order(*order) if order else None,
+        awaited=tuple(Batch(_number(since), _whole(count)) for since, count in entry.get("awaited", ())),
+        first_enlarged_at=_time(entry.get("first_enlarged_at")),
     )
+
+
+def _template(labels: Any, taints: Any, extras: Any, slots: Any) -> Template:
+    return Template(
+        tuple((text(key), text(value)) for key, value in labels),
+        tuple(Taint(*map(text, taint)) for taint in taints),
+        tuple((text(name), _whole(amount)) for name, amount in extras),
+        _whole(slots),
+    )
+
+
+def _order(at: Any, newest: Any, working: Any) -> Order:
+    return Order(_number(at), _number(newest), _whole(working))
+
+
+def _number(value: Any) -> Any:
+    if not 0 <= value <= LARGEST:
+        raise ValueError
+    return value
+
+
+def _whole(value: Any) -> int:
+    return int(_number(value))
+
+
+def _time(value: Any) -> float | None:
+    return None if value is None else float(_number(value))
 
 
 def default_path(server: str) -> str:
@@ -73,16 +109,20 @@ class FileStore:
         if self._lock is None:
             try:
                 os.makedirs(os.path.dirname(self.path) or ".", exist_ok=True)
-                self._lock = open(self.path + ".lock", "ab")  # noqa: SIM115 (held until close)
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._lock = take_lock(self.path + ".lock", 0o644)
             except OSError as error:
-                self.close()
                 if isinstance(error, BlockingIOError):
                     message, hint = "another controller is using it", "stop that one, or use --leader-elect"
                 else:
                     message, hint = f"cannot keep state here: {error.strerror}", "name a file with --state"
                 raise BallastError(message, hint, Place(self.path)) from None
         return True
+
+    def holds(self) -> bool:
+        return self._lock is not None
+
+    def is_newly_ours(self) -> bool:
+        return False
 
     def load(self) -> dict[str, Memory]:
         return decode(read_text(self.path), self.path) if os.path.exists(self.path) else {}

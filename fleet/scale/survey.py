@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from ballast.fleet.scale.cluster import Cluster, Label, Node, Pod
+from ballast.fleet.scale.cluster import Cluster, Node, Pod
 from ballast.fleet.scale.groups import NodeGroup
+from ballast.fleet.scale.needs import Label
 from ballast.fleet.scale.quantity import Resources
 
 DEFAULT_GROUP = "default"
@@ -17,11 +18,14 @@ class Tally:
     cpu: int = 0
     memory: int = 0
     pods: int = 0
+    extras: dict[str, int] = field(default_factory=dict)
 
     def add(self, pod: Pod) -> None:
         self.cpu += pod.cpu
         self.memory += pod.memory
         self.pods += 1
+        for name, amount in pod.needs.extras:
+            self.extras[name] = self.extras.get(name, 0) + amount
 
     @property
     def resources(self) -> Resources:
@@ -42,13 +46,15 @@ class Survey:
     """One group's share of the cluster."""
 
     occupancy: defaultdict[str, Occupancy]
+    machines: set[str]  # of every Node in the cluster
     nodes: list[Node] = field(default_factory=list)
     pods: list[Pod] = field(default_factory=list)
 
 
 def survey(groups: list[NodeGroup], cluster: Cluster) -> dict[str, Survey]:
     occupancy: defaultdict[str, Occupancy] = defaultdict(Occupancy)
-    surveys = {group.name: Survey(occupancy) for group in groups}
+    machines = {node.machine for node in cluster.nodes.values()}
+    surveys = {group.name: Survey(occupancy, machines) for group in groups}
     by_label: defaultdict[Label, list[str]] = defaultdict(list)
     for group in groups:
         by_label[group.label_key, group.label_value].append(group.name)

@@ -1,4 +1,4 @@
-"""A Kubernetes API server on loopback, with the documented paging, versions and errors."""
+"""Lists nodes and pods on loopback, with the documented errors that a real API server will not give on demand."""
 
 import copy
 import json
@@ -14,14 +14,13 @@ def refusal(code, message="refused"):
 
 
 class ApiServer:
-    """`interfere(method, path, query)` may change the cluster, or return a (status, body) of its own."""
+    """`interfere(method, path, query)` may return a (status, body) of its own."""
 
     def __init__(self):
-        self.nodes, self.pods, self.leases, self.requests = {}, [], {}, []
+        self.nodes, self.pods, self.requests = [], [], []
         self.page_size = 3
         self.interfere = lambda method, path, query: None
         self._snapshots = []
-        self._version = 0
         self._http = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._http.api = self
         self.url = f"http://127.0.0.1:{self._http.server_port}"
@@ -43,51 +42,22 @@ class ApiServer:
 
     def add(self, *items):
         for item in items:
-            if item["kind"] == "Node":
-                self.nodes[item["metadata"]["name"]] = self.touch(item)
-            else:
-                self.pods.append(item)
-
-    def touch(self, item):
-        self._version += 1
-        item["metadata"]["resourceVersion"] = str(self._version)
-        return item
-
-    def taints(self):
-        found = {name: item["spec"].get("taints") for name, item in self.nodes.items()}
-        return {name: taints for name, taints in found.items() if taints}
+            (self.nodes if item["kind"] == "Node" else self.pods).append(item)
 
     def writes(self):
         return [(method, path) for method, path, _ in self.requests if method != "GET"]
 
-    def answer(self, method, path, query, body):
+    def answer(self, method, path, query):
         self.requests.append((method, path, query))
         if forced := self.interfere(method, path, query):
             return forced
         if path == "/api/v1/nodes":
-            return self._page("NodeList", self.nodes.values(), query)
+            return self._page("NodeList", self.nodes, query)
         if path == "/api/v1/pods":
             selector = query.get("fieldSelector", "").split(",")
             wanted = [pod for pod in self.pods if f"status.phase!={pod['status']['phase']}" not in selector]
             return self._page("PodList", wanted, query)
-        table = self.leases if path.startswith("/apis/coordination.k8s.io/v1/namespaces/") else self.nodes
-        name = body["metadata"]["name"] if method == "POST" else path.rpartition("/")[2]
-        return self._object(table, method, name, body)
-
-    def _object(self, table, method, name, body):
-        if (name in table) == (method == "POST"):
-            return refusal(409 if method == "POST" else 404)
-        if method == "DELETE":
-            return 200, table.pop(name)
-        if method in ("PATCH", "PUT"):
-            current = table[name]["metadata"]["resourceVersion"]
-            if body["metadata"].get("resourceVersion", current) != current:
-                return refusal(409, "the object has been modified")
-        if method == "PATCH":
-            self.touch(table[name])["spec"].update(body["spec"])
-        elif method != "GET":
-            table[name] = self.touch(body)
-        return 200, table[name]
+        return refusal(405)
 
     def _page(self, kind, items, query):
         if "continue" in query:
@@ -104,14 +74,12 @@ class ApiServer:
 class _Handler(BaseHTTPRequestHandler):
     def serve(self):
         url = urlsplit(self.path)
-        sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
         if self.headers.get("Authorization") != f"Bearer {TOKEN}":
             status, body = refusal(401, "Unauthorized")
-        elif self.command == "PATCH" and "merge-patch+json" not in self.headers["Content-Type"]:
-            status, body = refusal(415)
         else:
             query = dict(parse_qsl(url.query))
-            status, body = self.server.api.answer(self.command, url.path, query, sent and json.loads(sent))
+            status, body = self.server.api.answer(self.command, url.path, query)
         if status is None:  # hang up
             return
         data = body if isinstance(body, bytes) else json.dumps(body).encode()

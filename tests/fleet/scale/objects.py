@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from ballast.fleet.scale.cluster import TAINT, Cluster
 from ballast.fleet.scale.decide import assumed_cloud, decide
 from ballast.fleet.scale.groups import parse_groups
-from ballast.fleet.scale.plan import Memory
+from ballast.fleet.scale.memory import Memory
 from ballast.fleet.scale.survey import survey
 from ballast.fleet.yamlfile import parse_yaml
 
@@ -35,16 +35,27 @@ def ago(seconds):
     return datetime.fromtimestamp(NOW - seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def node(name, cpu="1", memory="4Gi", age=3600, tainted=None, ready=True, pool="batch", **spec):
+def node(
+    name,
+    cpu="1",
+    memory="4Gi",
+    age=3600,
+    tainted=None,
+    ready=True,
+    pool="batch",
+    labels=(),
+    offers=(),
+    **spec,
+):
     """`tainted` is how many seconds ago the taint was set."""
     if tainted is not None:
         spec["taints"] = [{"key": TAINT, "value": str(NOW - tainted), "effect": "NoSchedule"}]
     conditions = [{"type": "Ready", "status": str(ready)}]
     return {
         "kind": "Node",
-        "metadata": {"name": name, "labels": {"pool": pool}, "creationTimestamp": ago(age)},
+        "metadata": {"name": name, "labels": {"pool": pool, **dict(labels)}, "creationTimestamp": ago(age)},
         "spec": spec,
-        "status": {"allocatable": {"cpu": cpu, "memory": memory}, "conditions": conditions},
+        "status": {"allocatable": {"cpu": cpu, "memory": memory, **dict(offers)}, "conditions": conditions},
     }
 
 
@@ -62,13 +73,18 @@ def pod(cpu, memory="1Mi", on=None, pool="batch", phase=None, metadata=(), **spe
     if on:
         spec["nodeName"] = on
     if pool:
-        spec["nodeSelector"] = {"pool": pool}
+        spec["nodeSelector"] = {"pool": pool, **spec.get("nodeSelector", {})}
     return {
         "kind": "Pod",
         "metadata": {"name": f"p{next(_numbers)}", "namespace": "jobs", **dict(metadata)},
         "spec": spec,
         "status": {"phase": phase or ("Running" if on else "Pending")},
     }
+
+
+def load(millicores):
+    """Running pods, on nodes outside the test."""
+    return pod(f"{millicores}m", on="elsewhere")
 
 
 def daemon(cpu, on, memory="1Mi"):
@@ -89,10 +105,10 @@ def cluster_of(items):
     return cluster
 
 
-def plan(items, cloud=None, memory=None, **changes):
+def plan(items, cloud=None, memory=None, now=NOW, refused=frozenset(), **changes):
     [group] = groups(changes)
     found = survey([group], cluster_of(items))[group.name]
-    return decide(group, found, cloud or assumed_cloud(group, found), memory or Memory(), NOW)
+    return decide(group, found, cloud or assumed_cloud(group, found), memory or Memory(), now, refused)
 
 
 def names(listed):

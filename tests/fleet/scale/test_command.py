@@ -2,30 +2,17 @@
 
 import json
 import resource
-import signal
-import subprocess
-import urllib.request
 
 import pytest
 
-from tests.fleet.scale.objects import groups_text, node, nodes, pod
-from tests.support import BIN, ROOT, free_port, run, wait_for
+from tests.fleet.scale.objects import groups_text, node, pod
+from tests.support import ROOT, run
 
 GROUPS, CLUSTER = ROOT / "conf/scale/nodegroups.yaml", ROOT / "conf/scale/cluster.yaml"
 
 
 def scale(*args, **options):
     return run("ballastctl", "scale", *args, **options)
-
-
-@pytest.fixture
-def flags(api, tmp_path, monkeypatch):
-    monkeypatch.setenv("CLOUD_DIR", str(tmp_path))
-    (tmp_path / "batch-asg.size").write_text("2")
-    (tmp_path / "groups").write_text(groups_text())
-    api.add(*nodes(2), pod("1"), pod("1"))
-    files = ["--nodegroups", tmp_path / "groups", "--kubeconfig", tmp_path / "kubeconfig"]
-    return ["run", *files, "--cloud-command", ROOT / "conf/scale/cloud-command"]
 
 
 def test_the_manual_shows_what_the_example_prints():
@@ -73,44 +60,9 @@ def test_a_group_in_error_fails_the_command_but_the_others_are_shown():
         ["plan", "--cluster", CLUSTER, "--nodegroups", GROUPS, "--slow-rate", "0"],
         ["plan", "--alias", "login", "--count-daemonsets"],
         ["run", "--nodegroups", GROUPS, "--apply", "--cloud-provider", "none"],
+        ["run", "--nodegroups", GROUPS, "--leader-elect", "--leader-elect-renew-deadline", "15s"],
+        ["run", "--nodegroups", GROUPS, "--loglevel", "6"],
     ],
 )
 def test_bad_usage(args):
     assert scale(*args).returncode == 2
-
-
-def test_run_is_dry_until_told_and_the_cool_down_outlives_it(flags, tmp_path):
-    def once(*more):
-        done = scale(*flags, "--once", "--json", *more)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)["batch"]["add"], int((tmp_path / "batch-asg.size").read_text())
-
-    assert once() == (1, 2)
-    assert not (tmp_path / "state").exists()
-    assert once("--apply") == (1, 3)
-    assert once("--apply") == (0, 3)
-
-
-def test_the_controller_serves_metrics_outlasts_faults_and_stops_on_sigterm(api, flags, tmp_path):
-    address = f"127.0.0.1:{free_port()}"
-
-    def metrics():
-        try:
-            with urllib.request.build_opener().open(f"http://{address}/metrics") as answer:
-                return answer.read().decode()
-        except OSError:
-            return ""
-
-    api.interfere = lambda method, path, query: (403, {}) if len(api.requests) == 1 else None
-    more = ["--apply", "--leader-elect", "--scaninterval", "0.2", "--address", address]
-    with subprocess.Popen([BIN / "ballastctl", "scale", *flags, *more], stderr=subprocess.PIPE) as process:
-        try:
-            wait_for(lambda: 'scale_lock{node_group="batch"} 1.0' in metrics(), 90)
-            assert "ballast_scale_failed_scans_total 1.0" in metrics()
-        finally:
-            process.send_signal(signal.SIGTERM)
-        log = process.communicate(timeout=60)[1].decode()
-    assert process.returncode == 0, log
-    assert "batch: asked for 1 more node" in log
-    assert api.leases["ballast-scale"]["spec"]["holderIdentity"] == ""
-    assert int((tmp_path / "batch-asg.size").read_text()) == 3

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from ballast.fleet.scale.cluster import FORCE_TAINT, NO_DELETE, TAINT
 from ballast.fleet.scale.groups import parse_groups
+from ballast.fleet.scale.machines import CloudGroup
+from ballast.fleet.scale.memory import Memory
 from ballast.fleet.scale.offline import plan_cluster
-from ballast.fleet.scale.plan import CloudGroup, Memory
 from ballast.fleet.scale.quantity import Resources
 from ballast.fleet.scale.report import as_json
 from ballast.fleet.yamlfile import from_plain
@@ -17,6 +18,7 @@ from tests.fleet.scale.objects import (
     cluster_of,
     container,
     daemon,
+    load,
     names,
     node,
     nodes,
@@ -29,11 +31,6 @@ from tests.support import reference
 SIZE = Resources(1000, 2**32)
 FORCED = [{"key": FORCE_TAINT, "effect": "NoSchedule"}]
 HEALTH = {"unhealthy_node_grace_period": "5m", "health_check_newest_nodes_percent": 50}
-
-
-def load(millicores):
-    """Running pods, on nodes outside the test."""
-    return pod(f"{millicores}m", on="elsewhere")
 
 
 def test_reference_vectors():
@@ -241,8 +238,8 @@ class TestFaultsReportedAgainstEscalator:
         assert (planned.wanted, planned.delta) == (50, 20)
 
     def test_lagging_instances_do_not_reduce_growth(self):
-        planned = plan([*nodes(3), load(3500)], CloudGroup(0, 30, 5, 3))
-        assert planned.cloud.desired + planned.add == 7
+        planned = plan([*nodes(3), load(4900)], CloudGroup(0, 30, 5, 3))
+        assert (planned.add, planned.target) == (2, 7)
 
     def test_a_starved_pod_gets_a_node(self):
         items = [*nodes(5), *(pod("850m", on=f"n{index}") for index in range(5)), pod("200m")]

@@ -1,14 +1,13 @@
-import time
-
 import pytest
 
 from ballast.common.errors import BallastError
-from ballast.fleet.scale import lease
-from ballast.fleet.scale.cluster import TAINT
+from ballast.fleet.scale.controller import Controller
 from ballast.fleet.scale.kube import ATTEMPTS, connect
-from ballast.fleet.scale.plan import Memory
+from ballast.fleet.scale.metrics import Metrics
+from ballast.fleet.scale.state import FileStore
 from tests.fleet.scale.api_server import refusal
-from tests.fleet.scale.objects import NOW, nodes, pod
+from tests.fleet.scale.objects import groups, nodes, pod
+from tests.fleet.scale.site import script
 
 
 @pytest.fixture
@@ -92,28 +91,15 @@ def test_a_server_that_hangs_up_is_described_in_plain_words(api, kube):
         kube.snapshot()
 
 
-def test_a_conflict_is_read_again_and_foreign_taints_stay(api, kube):
-    foreign = {"key": "gpu", "effect": "NoSchedule"}
-
-    def interfere(method, path, query):
-        if method == "PATCH" and not api.taints():
-            api.touch(api.nodes["n0"])["spec"]["taints"] = [foreign]
-
-    target = kube.snapshot().nodes["n0"]
-    api.interfere = interfere
-    assert kube.taint(target, "NoExecute", NOW + 0.9)
-    assert api.taints() == {"n0": [foreign, {"key": TAINT, "value": str(NOW), "effect": "NoExecute"}]}
-    assert not kube.taint(target, "NoExecute", NOW + 50)  # the grace period does not start again
-    assert kube.untaint(target)
-    assert api.taints() == {"n0": [foreign]}
-
-
-def test_a_node_that_has_gone_is_no_fault(api, kube):
-    target = kube.snapshot().nodes["n0"]
-    del api.nodes["n0"]
-    assert not kube.taint(target, "NoSchedule", NOW)
-    assert not kube.still_removable(target)
-    kube.delete_node(target)
+def test_a_partial_list_changes_nothing(api, kube, tmp_path):
+    on_later_pod_pages(api, refusal(410))
+    controller = Controller(
+        groups(), kube, script(tmp_path, "exit 1"), FileStore(str(tmp_path / "kept")), Metrics(), True
+    )
+    outcome = controller.scan()
+    controller.store.close()
+    assert "cannot list pods" in str(*outcome.errors)
+    assert (outcome.plans, api.writes()) == ([], [])
 
 
 @pytest.mark.parametrize("text", ["", "a: [", "current-context: x", "[1]"])
@@ -121,19 +107,3 @@ def test_a_bad_kubeconfig(tmp_path, text):
     (tmp_path / "kubeconfig").write_text(text)
     with pytest.raises(BallastError, match="kubeconfig: cannot use it"):
         connect(str(tmp_path / "kubeconfig"), None)
-
-
-def test_one_controller_leads_and_hands_its_state_on(kube, monkeypatch):
-    first, second = (lease.LeaseStore(kube, "kube-system", "scale", name, 600) for name in "ab")
-    assert first.claim() and not second.claim()
-    first.save({"batch": Memory(enlarged_at=NOW)})
-    first.close()
-    assert second.claim() and not first.claim()
-    assert second.load() == {"batch": Memory(enlarged_at=NOW)}
-
-    later = time.time() + 601
-    monkeypatch.setattr(lease.time, "time", lambda: later)
-    assert first.claim()
-    with pytest.raises(BallastError, match="409"):
-        second.save({})
-    assert not second.claim()
