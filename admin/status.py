@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import shutil
 import sys
 import textwrap
 import time
@@ -117,12 +118,18 @@ def _problems(status: Json) -> Iterator[RenderableType]:
     # The table has the hosts' own states.
     problems = [problem for problem in status.get("problems", ()) if problem["check"] != "hosts"]
     for problem in problems[:SHOWN_PROBLEMS]:
-        yield Text(printable(problem["message"]), "red" if problem["severity"] == "error" else "yellow")
-        yield Text(
-            textwrap.fill(printable(problem["fix"]), 80, initial_indent="  fix: ", subsequent_indent=" " * 7)
-        )
+        colour = "red" if problem["severity"] == "error" else "yellow"
+        yield Text(_wrapped(problem["message"], "", "  "), colour, no_wrap=True, overflow="ignore")
+        yield Text(_wrapped(problem["fix"], "  fix: ", " " * 7), no_wrap=True, overflow="ignore")
     if len(problems) > SHOWN_PROBLEMS:
         yield Text(f"and {len(problems) - SHOWN_PROBLEMS} more; `ballastctl doctor` shows them", "yellow")
+
+
+def _wrapped(text: str, first: str, others: str) -> str:
+    """In a pipe it stays one line, so that grep finds it whole."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    wrapper = textwrap.TextWrapper(width, first, others, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(printable(text))
 
 
 def _key(host: Json) -> str:

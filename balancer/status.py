@@ -63,12 +63,14 @@ def host_view(balancer: Balancer, host: Host, now: float) -> Json:
     }
 
 
+def alias_view(balancer: Balancer, alias: str) -> Json:
+    rule = balancer.rules.aliases[alias]
+    return {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
+
+
 def pool_status(balancer: Balancer, now: float, describe_key: Callable[[str], Json] = lambda key: {}) -> Json:
     return {
-        "aliases": {
-            alias: {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
-            for alias, rule in balancer.rules.aliases.items()
-        },
+        "aliases": {alias: alias_view(balancer, alias) for alias in balancer.rules.aliases},
         "users": balancer.history.users,
         "hosts": (
             host_view(balancer, host, now) | describe_key(host.key) for host in hosts_in_order(balancer)

@@ -178,10 +178,10 @@ def _is_empty(database: sqlite3.Connection, path: str) -> bool:
 
 def insert(database: sqlite3.Connection, rows: Sequence[Row]) -> None:
     """Takes up to a hundred rows of one kind. One statement gives up the interpreter's lock only once."""
-    places = f"({','.join('?' * len(rows[0]))})"
+    blanks = f"({','.join('?' * len(rows[0]))})"
     cells: list[Any] = list(chain.from_iterable(rows))
     database.execute(
-        f"INSERT OR REPLACE INTO {TABLES[type(rows[0])]} VALUES {','.join([places] * len(rows))}", cells
+        f"INSERT OR REPLACE INTO {TABLES[type(rows[0])]} VALUES {','.join([blanks] * len(rows))}", cells
     )
 
 

@@ -43,7 +43,7 @@ def server_problems(health: Json) -> Iterator[Problem]:
         if refusal["age"] < REFUSAL_SECONDS:
             count = health["refused_reports"].get(cause, 1)
             message = (
-                f"Refused reports: {count} ({cause}), the last from {refusal['peer']}: {refusal['message']}"
+                f"Refused {counted(count, 'report')}, the last from {refusal['peer']}: {refusal['message']}"
             )
             kind = warning if cause == "outdated" else error  # two reports can overtake each other
             yield kind("agents", message, refusal["hint"] or "run `ballast-agent` there by hand, to see why")

@@ -12,7 +12,7 @@ from aiohttp import web
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import MAX_REASON, NOBODY, Answer, Request
 from ballast.balancer.rules import split_last
-from ballast.balancer.status import Json, host_view, hosts_in_order, json_number
+from ballast.balancer.status import Json, alias_view, host_view, hosts_in_order, json_number
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import MAX_HOST, is_alias
 from ballast.common.web import Guard, Refusal, private, read_json
@@ -20,10 +20,10 @@ from ballast.common.web.guard import Level
 from ballast.policy.tree import MAX_LENGTH
 from ballast.server.net.peers import peer_address
 from ballast.server.pacing import encode_json
+from ballast.server.part import Context
 from ballast.server.query.line import MAX_FAILED
-from ballast.server.service import Service
+from ballast.server.web.counts import Counts
 from ballast.server.web.fields import Fields
-from ballast.server.web.records import Records
 from ballast.server.web.sharing import SharedAnswers
 
 JSON = "application/json"
@@ -38,22 +38,25 @@ def read_query(fields: Fields, request: web.Request) -> Request:
     if not alias or not all(map(is_alias, alias)):
         raise BallastError('"alias" must be made of letters, digits, _ and -')
     client_ip = fields.address("client_ip", peer_address(request.remote or ""))
-    uid, gid, args = fields.identifier("uid"), fields.identifier("gid"), fields.texts("args", MAX_ARGS)
-    query = Request(alias, uid, gid, args, client_ip)
+    query = Request(alias, NOBODY, fields.identifier("gid"), fields.texts("args", MAX_ARGS), client_ip)
+    if isinstance(uid := fields.name_or_identifier("uid"), str):
+        query.name = uid
+    else:
+        query.uid = uid
     if isinstance(user := fields.user("user"), str):
         query.name = user
     elif user is not None:
-        query.uid = user
+        query.uid, query.name = user, ""
     return query
 
 
-async def identify(service: Service, query: Request) -> None:
+async def identify(context: Context, query: Request) -> None:
     """A name wins over the uid and gid beside it. A bare uid is looked up too, for policies that read groups."""
     if query.name or query.uid != NOBODY:
-        chooser = service.balancer.choosers.get(query.alias)
+        chooser = context.balancer.choosers.get(query.alias)
         if query.name or chooser is None or chooser.reads_account:
-            await service.directory.account(query.name or query.uid)
-        service.directory.identify(query)
+            await context.directory.account(query.name or query.uid)
+        context.directory.identify(query)
 
 
 def _no_host(query: Request, answer: Answer) -> web.Response:
@@ -74,15 +77,10 @@ def unknown_alias(balancer: Balancer, alias: str) -> Refusal:
     return Refusal(404, f'the alias "{alias[:MAX_ALIAS]}" has no policy', hint)
 
 
-def alias_view(balancer: Balancer, alias: str) -> Json:
-    rule = balancer.rules.aliases[alias]
-    return {"policy": rule.policy.text, "pools": sorted(rule.pools), "sticky": rule.sticky}
-
-
 class Api:
-    def __init__(self, service: Service, guard: Guard, records: Records, shared: SharedAnswers) -> None:
-        self._service, self._balancer = service, service.balancer
-        self._guard, self._records, self._shared = guard, records, shared
+    def __init__(self, context: Context, guard: Guard, counts: Counts, shared: SharedAnswers) -> None:
+        self._context, self._balancer = context, context.balancer
+        self._guard, self._counts, self._shared = guard, counts, shared
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -114,7 +112,7 @@ class Api:
 
     @private
     async def status(self, request: web.Request) -> web.Response:
-        return web.json_response(self._service.health())
+        return web.json_response(self._context.health())
 
     async def aliases(self, request: web.Request) -> web.Response:
         aliases = {alias: alias_view(self._balancer, alias) for alias in self._balancer.rules.aliases}
@@ -147,7 +145,7 @@ class Api:
         # Hooks may report anything, and pending_cpu can be one user's history.
         if self._guard.allows(Level.PRIVATE, request.headers):
             terms = {**{term: json_number(value) for term, value in host.numbers.items()}, **host.texts}
-        extra = {"load_history": self._records.load_history(name, now), "terms": terms}
+        extra = {"load_history": self._counts.load_history(name, now), "terms": terms}
         return web.json_response(host_view(self._balancer, host, now) | extra)
 
     @private
@@ -161,8 +159,8 @@ class Api:
         query.last |= fields.flag("last")
         query.failed = fields.texts("failed", MAX_FAILED)
         query.expects_login = fields.flag("login")
-        await identify(self._service, query)
-        answer = self._service.pick(query)
+        await identify(self._context, query)
+        answer = self._context.pick(query)
         if answer.outcome == "no_policy":
             raise unknown_alias(self._balancer, query.alias)
         if answer.host is None:
@@ -184,7 +182,7 @@ class Api:
         elif query.alias not in self._balancer.choosers:
             raise unknown_alias(self._balancer, query.alias)
         async with self._shared.turn:
-            body = await encode_json(await self._service.command("explain", **arguments))
+            body = await encode_json(await self._context.command("explain", **arguments))
         return web.Response(body=body, content_type=JSON)
 
     async def drain(self, request: web.Request) -> web.Response:
@@ -203,7 +201,7 @@ class Api:
         except BallastError as error:
             raise Refusal(404, error.message, error.hint) from None
         try:
-            return web.json_response(await self._service.command(command, host=host, **arguments))
+            return web.json_response(await self._context.command(command, host=host, **arguments))
         except BallastError as error:  # the request is sound by now, so it is the store that failed
             raise Refusal(503, error.message, error.hint) from None
 

@@ -16,7 +16,7 @@ from itertools import chain, compress
 from aiohttp import web
 
 from ballast.balancer.model import Host, Request
-from ballast.balancer.status import Json, json_number
+from ballast.balancer.status import Json, alias_view, json_number
 from ballast.balancer.trial import Steps, ready_chooser, survey
 from ballast.common.names import MAX_HOST
 from ballast.common.web import Guard, private, public, read_json
@@ -24,12 +24,12 @@ from ballast.policy import compile_policy, failure_cause
 from ballast.policy.catalogue import TERMS
 from ballast.policy.tree import MAX_LENGTH
 from ballast.server.pacing import encode_json, in_thread, join_slowly, run_steps
-from ballast.server.service import Service
-from ballast.server.web.api import JSON, QUERY_FIELDS, alias_view, identify, read_query, unknown_alias
+from ballast.server.part import Context
+from ballast.server.web.api import JSON, QUERY_FIELDS, identify, read_query, unknown_alias
+from ballast.server.web.breakdown import parts_of
+from ballast.server.web.counts import AliasPicks, Counts
 from ballast.server.web.fields import Fields
-from ballast.server.web.parts import parts_of
 from ballast.server.web.preview import by_offset, preview
-from ballast.server.web.records import AliasPicks, Records
 from ballast.server.web.sharing import SharedAnswers, batches
 
 COLUMNS = (
@@ -54,9 +54,9 @@ class _Pool:
 
 
 class Dashboard:
-    def __init__(self, service: Service, guard: Guard, records: Records, shared: SharedAnswers) -> None:
-        self._service, self._balancer = service, service.balancer
-        self._guard, self._records, self._shared = guard, records, shared
+    def __init__(self, context: Context, guard: Guard, counts: Counts, shared: SharedAnswers) -> None:
+        self._context, self._balancer = context, context.balancer
+        self._guard, self._counts, self._shared = guard, counts, shared
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -86,14 +86,14 @@ class Dashboard:
             "hosts", MAX_HISTORIES, MAX_HISTORIES * MAX_HOST
         )
         now = time.monotonic()
-        loads = (self._records.load_history(name, now) for name in names)
+        loads = (self._counts.load_history(name, now) for name in names)
         return web.Response(body=await encode_json({"loads": loads}), content_type=JSON)
 
     @private
     async def preview(self, request: web.Request) -> web.Response:
         fields = Fields(await read_json(request), (*QUERY_FIELDS, "policy"))
         query, text = read_query(fields, request), fields.text("policy", MAX_LENGTH)
-        await identify(self._service, query)
+        await identify(self._context, query)
         async with self._shared.turn:
             # Parsing cannot pause, and the longest policies take a large part of a second.
             named = self._balancer.rules.named
@@ -156,7 +156,7 @@ class Dashboard:
         if pool is None:
             yield '],"alias":null,"rows":[]}'
             return
-        picks = self._records.picks[pool.about["name"]]
+        picks = self._counts.picks[pool.about["name"]]
         minutes, unanswered = [*picks.earlier_minutes, picks.this_minute], picks.by_host[None].last_hour()
         yield f'],"alias":{_encode(pool.about | {"minutes": minutes, "unanswered": unanswered})},"rows":['
         for index, batch in enumerate(batches(pool.hosts)):
@@ -164,7 +164,7 @@ class Dashboard:
         yield "]}"
 
     def _server(self) -> Json:
-        health, hosts = self._service.health(), self._balancer.hosts
+        health, hosts = self._context.health(), self._balancer.hosts
         faults = {name: part.get("fault") for name, part in health["parts"].items()}
         faults |= {"store": health["store"]["fault"], "reload": health["reload_fault"]}
         faults["directory"] = health["directory_fault"]
@@ -192,7 +192,7 @@ class Dashboard:
             state = "excluded"
         elif state == "up" and math.isnan(value):
             state, reason = "failing", failure_cause(value)
-        figure, counts = host.numbers.get, picks.by_host.get(host.name)
+        figure, picked = host.numbers.get, picks.by_host.get(host.name)
         return (
             host.name,
             state,
@@ -205,7 +205,7 @@ class Dashboard:
             figure("ram_total", 0) * 1024 or None,
             figure("sessions"),
             figure("pending"),
-            counts.last_hour() if counts else 0,
+            picked.last_hour() if picked else 0,
             int(now - host.arrived),
             left,
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ipaddress
 import json
 from collections.abc import Collection
@@ -10,6 +11,7 @@ from typing import Any
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.common.names import is_user
 from ballast.common.report import MAX_UID
+from ballast.server.people import name_or_uid
 from ballast.server.query.protocol import MAX_LINE
 
 MAX_SECONDS = 100 * 365 * 86400
@@ -50,14 +52,17 @@ class Fields:
     def identifier(self, name: str) -> int:
         return self.whole(name, -1, MAX_UID, -1)
 
+    def name_or_identifier(self, name: str) -> str | int:
+        value = self._body.get(name)
+        is_name = isinstance(value, str) and is_user(value) and not value.lstrip("-").isdigit()
+        return str(value) if is_name else self.identifier(name)
+
     def user(self, name: str) -> str | int | None:
         """A name, or a uid as a number or as digits."""
         value = self._body.get(name)
-        if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) <= 10:
-            value = int(value)
-        is_uid = type(value) is int and 0 <= value <= MAX_UID
-        if value is None or is_uid or (isinstance(value, str) and is_user(value) and not value.isdigit()):
-            return value
+        with contextlib.suppress(BallastError):
+            if value is None or type(value) in (str, int):
+                return None if value is None else name_or_uid(str(value))
         raise self._wrong(name, "a user's name or uid")
 
     def flag(self, name: str) -> bool:

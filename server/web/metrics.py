@@ -14,13 +14,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from ballast.balancer.model import OUTCOMES, Host
+from ballast.balancer.status import STATES
 from ballast.server.pacing import join_slowly
-from ballast.server.service import Service
-from ballast.server.web.records import LATENCY_BOUNDS, Records
+from ballast.server.part import Context
+from ballast.server.web.counts import LATENCY_BOUNDS, Counts
 from ballast.server.web.sharing import SharedAnswers, batches
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-STATES = ("up", "degraded", "drained", "out", "stale")
 WITHOUT_HOST = ("no_host", "cannot_answer")
 LONGEST_CAUSE = 100
 # A host's metric, its meaning, its term, and the factor between their units
@@ -100,10 +100,10 @@ def _escaped(text: str) -> str:
 
 
 class Metrics:
-    def __init__(self, service: Service, records: Records, shared: SharedAnswers) -> None:
-        self._service, self._balancer = service, service.balancer
-        self._records, self._shared = records, shared
-        self._start_time = time.time() - (time.monotonic() - service.started)
+    def __init__(self, context: Context, counts: Counts, shared: SharedAnswers) -> None:
+        self._context, self._balancer = context, context.balancer
+        self._counts, self._shared = counts, shared
+        self._start_time = time.time() - context.health()["uptime"]
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self.scrape)]
@@ -123,24 +123,25 @@ class Metrics:
         yield from self._hosts()
 
     def _traffic(self) -> Iterator[Metric]:
-        records, service = self._records, self._service
+        counts, context = self._counts, self._context
         bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
         yield HistogramMetricFamily(
             "ballast_pick_duration_seconds",
             "Time to choose a host, without the network.",
-            list(zip(bounds, accumulate(records.latency_counts), strict=True)),
-            records.latency_sum,
+            list(zip(bounds, accumulate(counts.latency_counts), strict=True)),
+            counts.latency_sum,
         )
-        yield CounterMetricFamily("ballast_reports", "Reports taken.", records.reports)
-        refused = dict.fromkeys(REFUSAL_CAUSES, 0) | service.refused_reports
+        yield CounterMetricFamily("ballast_reports", "Reports taken.", counts.reports)
+        refused = dict.fromkeys(REFUSAL_CAUSES, 0) | context.intake.refused
         yield _counter("ballast_refused_reports", "Reports refused.", "cause", refused)
-        errors = {alias: service.policy_errors[alias] for alias in self._balancer.rules.aliases}
+        failed = context.health()["policy_errors"]
+        errors = {alias: failed.get(alias, 0) for alias in self._balancer.rules.aliases}
         yield _counter("ballast_policy_errors", "Picks at which a host's value failed.", "alias", errors)
-        responses = {str(status): count for status, count in records.responses.items()}
+        responses = {str(status): count for status, count in counts.responses.items()}
         yield _counter("ballast_http_responses", "HTTP responses.", "code", responses)
 
     def _server(self) -> Iterator[Metric]:
-        health = self._service.health()
+        health = self._context.health()
         version = GaugeMetricFamily("ballast_build_info", "The version of ballastd.", labels=["version"])
         version.add_metric([health["version"]], 1)
         yield version
@@ -170,11 +171,11 @@ class Metrics:
         yield CounterMetricFamily("process_cpu_seconds", "CPU time used.", time.process_time())
 
     def _picks(self) -> Iterator[str]:
-        name, records = "ballast_picks_total", self._records
+        name, counts = "ballast_picks_total", self._counts
         yield _heading(name, "counter", "Picks through any listener.")
-        yield f'{name}{{alias="",host="",outcome="no_policy"}} {records.unknown_alias_picks}\n'
+        yield f'{name}{{alias="",host="",outcome="no_policy"}} {counts.unknown_alias_picks}\n'
         for alias in list(self._balancer.rules.aliases):
-            by_host = records.picks[alias].by_host
+            by_host = counts.picks[alias].by_host
             for outcome in WITHOUT_HOST:
                 count = by_host[None].by_outcome[OUTCOMES.index(outcome)]
                 yield f'{name}{{alias="{alias}",host="",outcome="{outcome}"}} {count}\n'
@@ -207,7 +208,7 @@ class Metrics:
 
     def _states(self, hosts: list[Host], now: float) -> Iterator[str]:
         pools = {alias: bytes(members) for alias, members in self._balancer.hosts.members.items()}
-        by_row = bytearray(self._balancer.table.rows)
+        by_row = bytearray([len(STATES)]) * self._balancer.table.rows  # no state, until its host is reached
         yield _heading("ballast_host_state", "gauge", "1, with the state that the host is in.")
         for batch in batches(hosts):
             lines = []

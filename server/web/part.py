@@ -6,7 +6,7 @@ import asyncio
 import json
 import socket
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -19,13 +19,12 @@ from ballast.server.log import NOTICE, WARNING
 from ballast.server.net import bind
 from ballast.server.net.peers import peer_address
 from ballast.server.part import Context, Part
-from ballast.server.service import Service
 from ballast.server.web.api import Api
+from ballast.server.web.counts import Counts
 from ballast.server.web.dashboard import Dashboard
 from ballast.server.web.metrics import Metrics
 from ballast.server.web.options import IN_CLEAR, Options, read_options
 from ballast.server.web.record_api import RecordApi
-from ballast.server.web.records import Records
 from ballast.server.web.sharing import SharedAnswers
 
 MAX_BODY = 256 << 10  # the longest policy, with room for JSON's escapes
@@ -33,7 +32,7 @@ MAX_BODY = 256 << 10  # the longest policy, with room for JSON's escapes
 
 class WebPart(Part[Options]):
     read = staticmethod(read_options)
-    _service: Service
+    _context: Context
     _listener: HttpListener
 
     def __init__(self, options: Options, activated: list[socket.socket]) -> None:
@@ -43,30 +42,29 @@ class WebPart(Part[Options]):
         self._guard = Guard(
             loopback=loopback, token_option=HTTP_TOKEN_FILE.name, names_option=HTTP_NAMES.name
         )
-        self._records = Records()
-        self._shared = SharedAnswers(lambda: len(self._service.balancer.hosts.by_name))
+        self._counts = Counts()
+        self._shared = SharedAnswers(lambda: len(self._context.balancer.hosts.by_name))
         # Read now: once it has given up root, the server may not be able to reach its own files.
         self._app = make_app(self._guard, max_body=MAX_BODY, on_fault=_report_fault)
         add_static(self._app, Path(__file__).with_name("static"))
 
     async def start(self, context: Context) -> None:
-        service = cast(Service, context)
-        self._service, app, records, shared = service, self._app, self._records, self._shared
-        for host in service.balancer.hosts.by_name.values():
-            records.note_load(host)
-        service.balancer.observers += [records, shared]
-        service.tasks.start("counting picks", lambda: records.keep_time(service.balancer))
+        self._context, app, counts, shared = context, self._app, self._counts, self._shared
+        for host in context.balancer.hosts.by_name.values():
+            counts.note_load(host)
+        context.balancer.observers += [counts, shared]
+        context.tasks.start("counting picks", lambda: counts.keep_time(context.balancer))
 
         app.middlewares[:0] = [self._account, self._filter_peers]
-        app.add_routes(Api(service, self._guard, records, shared).routes())
-        app.add_routes(RecordApi(service).routes())
-        app.add_routes(Dashboard(service, self._guard, records, shared).routes())
-        app.add_routes(Metrics(service, records, shared).routes())
+        app.add_routes(Api(context, self._guard, counts, shared).routes())
+        app.add_routes(RecordApi(context).routes())
+        app.add_routes(Dashboard(context, self._guard, counts, shared).routes())
+        app.add_routes(Metrics(context, counts, shared).routes())
         self._listener = HttpListener(app)
         self.apply(self.options)
         await self._listener.start(self._sockets)
-        service.tasks.start("http", self._listener.run)
-        service.log.write(NOTICE, f"the dashboard is at {self.status()['summary']}")
+        context.tasks.start("http", self._listener.run)
+        context.log.write(NOTICE, f"the dashboard is at {self.status()['summary']}")
 
     def apply(self, options: Options) -> None:
         self.options, listener, loopback = options, self._listener, self._guard.loopback
@@ -76,19 +74,19 @@ class WebPart(Part[Options]):
         self._shared.discard()
         if options.token and not (loopback or options.tls) and is_loopback(options.endpoint[0]):
             # The socket is systemd's, so the reader could not know.
-            self._service.log.write(WARNING, IN_CLEAR)
+            self._context.log.write(WARNING, IN_CLEAR)
 
     def status(self) -> dict[str, Any]:
         urls = [url_of(address, port, self.options.tls is not None) for address, port in self._endpoints]
         return {"summary": ", ".join(urls), "fault": None, "urls": urls}
 
     async def stop(self) -> None:
-        await self._service.tasks.stop("http")
+        await self._context.tasks.stop("http")
         await self._listener.stop()
 
     @web.middleware
     async def _filter_peers(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        admits, peer = self._service.access.admits, peer_address(request.remote or "")
+        admits, peer = self._context.settings.access.admits, peer_address(request.remote or "")
         if admits is not None and not admits(peer):
             return error_response(
                 Refusal(403, f"tcp_allow or tcp_deny refuses {peer}", "change them, and reload")
@@ -98,12 +96,12 @@ class WebPart(Part[Options]):
     @web.middleware
     async def _account(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         response = await handler(request)
-        self._records.responses[response.status] += 1
+        self._counts.responses[response.status] += 1
         # Prometheus and load balancers show only the status, so the cause has to be somewhere.
         if response.status in (401, 403) and isinstance(response, web.Response):
             cause = json.loads(response.text or "")["error"]["message"]
             line = f"refused {request.method} {request.path:.100} from {request.remote}: {cause}"
-            self._service.log.fault("refused HTTP requests", line)
+            self._context.log.fault("refused HTTP requests", line)
         return response
 
 

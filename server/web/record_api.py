@@ -14,7 +14,7 @@ from ballast.common.errors import BallastError
 from ballast.common.names import MAX_HOST
 from ballast.common.web import Refusal, change, private
 from ballast.server.pacing import encode_json
-from ballast.server.service import Service
+from ballast.server.part import Context
 from ballast.server.web.api import JSON, unknown_alias
 from ballast.server.web.fields import Fields
 
@@ -46,8 +46,8 @@ class Query:
 
 
 class RecordApi:
-    def __init__(self, service: Service) -> None:
-        self._service, self._balancer = service, service.balancer
+    def __init__(self, context: Context) -> None:
+        self._context, self._balancer = context, context.balancer
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -93,9 +93,9 @@ class RecordApi:
 
     async def _answer(self, command: str, **arguments: Any) -> web.Response:
         try:
-            answer = await self._service.command(command, **arguments)
+            answer = await self._context.command(command, **arguments)
         except BallastError as error:
             # The request is sound by now. So either the record is off or failing, or it names nobody known.
-            is_off = command != "who" and not self._service.parts["record"].status()
+            is_off = command != "who" and "record" not in self._context.health()["parts"]
             raise Refusal(503 if is_off or error.place.file else 404, error.message, error.hint) from None
         return web.Response(body=await encode_json(answer), content_type=JSON)

@@ -6,7 +6,7 @@ import { $, badge, bytes, clock, count, explainFault, number, setChildren, setTe
 
 const REFRESH_MS = 10_000;
 const RECENT = 8;
-const USERS = 15;
+const USERS = 10;
 const PICKS_OF_A_USER = 20;
 // "best" needs no word.
 const OUTCOMES = {
@@ -18,6 +18,8 @@ const OUTCOMES = {
   no_host: ["refused", "bad"],
   cannot_answer: ["could not answer", "bad"],
   no_policy: ["no policy", "bad"],
+  reached: ["reached after all", "info"],
+  gave_up: ["the client gave up", "bad"],
 };
 
 const muted = (text, tag = "p") => el(tag, { class: "muted" }, text);
@@ -28,11 +30,18 @@ function userLink({ user, uid }, pool) {
   return el("button", { class: "link", onclick: () => openUser(user, pool) }, user);
 }
 
+function unknownUsers(reasons) {
+  const hosts = Object.keys(reasons);
+  if (hosts.length > 1) return [`It is not known who is now on ${count(hosts.length)} hosts, such as ${hosts[0]}.`];
+  return hosts.map((host) => `It is not known who is now on ${host}: ${reasons[host]}.`);
+}
+
 /** Asks the server for a list, and gives its nodes, or words in their place. */
 async function listed(name, query, key, none, draw) {
   const answer = await api(`api/v1/${name}?${new URLSearchParams(query)}`).catch((fault) => ({ fault }));
   if (answer.fault) return [muted(answer.fault.status ? explainFault(answer.fault) : "The server does not answer.")];
-  return [answer[key].length ? draw(answer[key]) : muted(none), ...(answer.lacking ?? []).map((gap) => muted(gap, "small"))];
+  const gaps = [...(answer.lacking ?? []), ...unknownUsers(answer.unknown ?? {})];
+  return [answer[key].length ? draw(answer[key]) : muted(none), ...gaps.map((gap) => muted(gap, "small"))];
 }
 
 export function pickList(query, pool, inFull = false) {
@@ -68,8 +77,14 @@ export function useTable(query, pool) {
     const name = query.host ? userLink(use, pool) : shorten(use.host, pool?.domain);
     return el("tr", {}, el("th", { scope: "row" }, name), ...figures.map((text) => el("td", { class: "num" }, text)));
   };
-  const table = (users) => el("div", { class: "scroll" }, el("table", { class: "people" }, head, el("tbody", {}, ...users.map(draw))));
-  return listed("who", { limit: USERS, ...query }, "users", "No session and no detached work.", table);
+  const table = (users) =>
+    el(
+      "div",
+      { class: "scroll" },
+      el("table", { class: "people" }, head, el("tbody", {}, ...users.slice(0, USERS).map(draw))),
+      users.length > USERS ? muted(`These are the ${USERS} busiest. ballastctl who lists them all.`, "small") : null,
+    );
+  return listed("who", { limit: USERS + 1, ...query }, "users", "No session or detached work is reported.", table);
 }
 
 export async function openUser(user, pool) {

@@ -93,7 +93,7 @@ export class PoolMap {
   }
 
   #colour(tone) {
-    this.#canvas.style.color = `var(--${tone})`;
+    this.#canvas.style.color = `var(--${tone === "warn" ? "amber" : tone})`;
     return getComputedStyle(this.#canvas).color;
   }
 

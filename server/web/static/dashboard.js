@@ -8,9 +8,10 @@ import { Editor } from "./editor.js";
 import { $, STATES, bytes, condition, count, duration, explainFault, number, percent, plural, setChildren, setText, sharedDomain, shorten, toast, tone } from "./format.js";
 import { History } from "./history.js";
 import { openHost } from "./host.js";
-import { HostTable, PAGE } from "./table.js";
+import { HostTable } from "./table.js";
 
 const POLL_MS = 2000;
+const MAP_FROM = 50; // hosts
 const PATIENCE_MS = 15_000;
 const FAULTS = {
   store: "Changes are not reaching the database. Picks go on from memory.",
@@ -63,9 +64,9 @@ function readPool({ alias, columns, rows, server }) {
   const ranked = hosts.toSorted((a, b) => a.tier - b.tier || (a.tier ? 0 : a.value - b.value));
   ranked.forEach((host, at) => {
     host.place = at;
+    if (host.state === "up") host.rank = ranked[at - 1]?.value === host.value ? ranked[at - 1].rank : at + 1;
     const { urgency } = host.condition;
     host.attention = (urgency && host.rank ? hosts.length - 1 - at : at) - urgency * hosts.length; // the busiest first
-    if (host.state === "up") host.rank = ranked[at - 1]?.value === host.value ? ranked[at - 1].rank : at + 1;
   });
   return {
     ...alias,
@@ -97,11 +98,11 @@ function showAliases(aliases, current) {
 
 function showStats() {
   const { hosts, groups, next, minutes } = pool;
-  const { degraded = 0, drained = 0, down = 0, eligible = 0 } = groups;
+  const { degraded = 0, drained = 0, down = 0 } = groups;
   const up = hosts.length - degraded - drained - down;
-  const counts = Object.entries({ eligible, degraded, drained, down }).filter(([group, size]) => size || group === "eligible");
+  const others = Object.entries(groups).filter(([group]) => group !== "eligible");
   setChildren($("stat-up"), [el("span", {}, count(up)), el("span", { class: "of muted" }, ` of ${count(hosts.length)}`)]);
-  setText($("stat-out"), counts.map(([group, size]) => `${count(size)}\u00a0${group}`).join(" · "));
+  setText($("stat-out"), others.sort().map(([group, size]) => `${count(size)}\u00a0${group}`).join(", ") || (up ? "all take logins" : ""));
   setText($("stat-next"), next ? shorten(next, pool.domain) : "No host");
   $("stat-next").className = next ? "" : "bad";
   $("stat-next").title = next ?? "";
@@ -117,7 +118,8 @@ function showStats() {
     setText($(`stat-${kind}-size`), size ? `of ${inWords(size)}` : "not reported");
   }
   setText($("stat-sessions"), count(total(hosts.filter((host) => host.state !== "stale"), "sessions")));
-  setText($("stat-pending"), `${plural(total(hosts, "pending"), "pick")} not yet reported`);
+  const pending = total(hosts, "pending");
+  setText($("stat-pending"), pending ? `${count(pending)} more on the way` : "as last reported");
   setText($("stat-picks"), count(minutes.reduce((sum, picks) => sum + picks)));
   setChildren($("stat-minutes"), [pickChart(minutes)]);
   setText($("stat-rate"), `${pool.unanswered ? count(pool.unanswered) : "none"} left without a host`);
@@ -150,7 +152,7 @@ function show(snapshot) {
   setText($("alias-name"), `The alias ${pool.name}`);
   showStats();
   editor.show(pool);
-  map.show(pool.hosts.length > PAGE ? pool.hosts : []);
+  map.show(pool.hosts.length > MAP_FROM ? pool.hosts : []);
   table.show(pool);
 }
 

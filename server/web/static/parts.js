@@ -9,7 +9,7 @@ const shortName = ({ label }) => label.replace(/^recommended_(?=\w+$)/, "");
 const swatch = (at) => el("i", { class: `swatch part-${at}` });
 
 function partsOf(host, pool) {
-  const isNegligible = (part, value) => part.adds && value > 0 && value < 1e-5 * host.value;
+  const isNegligible = (part, value) => part.adds && value > 0 && value < 1e-4 * host.value;
   return pool.parts.map((part, at) => ({ ...part, at, value: isNegligible(part, host.parts[at]) ? 0 : host.parts[at] }));
 }
 

@@ -5,7 +5,7 @@ import { loadChart } from "./charts.js";
 import { $, STATES, badge, bytes, count, duration, number, percent, plural, setChildren, setText, shorten, tone, whyOut } from "./format.js";
 import { partsInBrief, partsLegend } from "./parts.js";
 
-export const PAGE = 50;
+const PAGE = matchMedia("(max-width: 1100px)").matches ? 15 : 50; // on a narrow screen each row is a tall card
 const HISTORY_MS = 30_000;
 const GROUPS = ["all", "eligible", "degraded", "last resort", "ruled out", "drained", "down"];
 const LARGEST_FIRST = new Set(["cpu", "memory", "sessions", "picks", "age"]);

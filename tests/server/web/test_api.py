@@ -40,7 +40,13 @@ def test_a_pick_sees_arguments_and_only_the_token_may_name_a_client(site):
 def test_a_name_wins_over_a_uid_and_reaches_the_policy(site):
     assert site.reload(policy_login="user_name eq q(ana) ? 9 - load_1 : load_1")
     site.report(FE2, load_1=2, accounts=[(61001, "ana", 100)])
-    for who in ({"user": "ana", "uid": 501}, {"user": "61001"}, {"user": 61001}, {"uid": 61001}):
+    for who in (
+        {"user": "ana", "uid": 501},
+        {"user": "61001"},
+        {"user": 61001},
+        {"uid": 61001},
+        {"uid": "ana"},
+    ):
         query = {"alias": "login", **who}
         assert site.api("pick", query).json["host"] == site.api("explain", query).json["winner"] == FE3
     assert site.api("pick", {"alias": "login", "user": "somebody-else"}).json["host"] == FE1

@@ -51,21 +51,32 @@ def test_shares_trouble_and_the_parts_of_each_value(site, open_page):
         ("fe2", 8, 4, 2),
         ("fe3", 1, 4, 7),
         ("fe4", 0, 4, 0),
+        ("fe5", 12, 4, 2),
     ):
         faults = {"path /home": "it hangs"} if name == "fe4" else {}
         site.report(
             f"{name}.example.org", load_1=load, cpus=cpus, mem=used << 30, ram_total=8 << 20, faults=faults
         )
     page = open_page(site.url)
-    expect(names(page)).to_have_text(["fe4", "fe2", "fe3", "fe1"])
-    expect(page.locator("#host-rows .state")).to_have_text(["degraded", "overloaded", "memory low", "up"])
-    expect(page.locator("#host-rows .cpu b")).to_have_text(["0%", "200%", "25%", "20%"])
+    expect(names(page)).to_have_text(["fe4", "fe5", "fe2", "fe3", "fe1"])
+    expect(page.locator("#host-rows .state")).to_have_text(
+        ["degraded", "overloaded", "overloaded", "memory low", "up"]
+    )
+    expect(page.locator("#host-rows .cpu b")).to_have_text(["0%", "300%", "200%", "25%", "20%"])
     expect(row(page, "fe2").locator(".cpu b")).to_have_css("color", "rgb(185, 37, 44)")
     expect(row(page, "fe3").locator(".memory")).to_have_text("88%of 8 GiB")
     expect(row(page, "fe4")).to_contain_text("path /home: it hangs")
     expect(row(page, "fe1").locator(".parts")).to_have_accessible_name("busy 0.2 + full 0.25")
     row(page, "fe1").locator(".link").click()
     expect(page.locator("#host-dialog")).to_contain_text("8,388,608 kB (8 GiB)")
+
+
+def test_a_host_whose_users_are_unknown_is_not_shown_as_empty(site, open_page):
+    site.report("fe1.example.org", sessions=None, faults={"scan": "it hung"})
+    page = open_page(f"{site.url}#token={TOKEN}")
+    expect(page.locator("#lock")).to_have_text("Lock")
+    row(page, "fe1").locator(".link").click()
+    expect(page.locator("#host-dialog")).to_contain_text("not known who is now on fe1.example.org")
 
 
 def test_users_picks_and_events_are_shown_only_while_unlocked(site, open_page):

@@ -3,7 +3,7 @@ import pytest
 from ballast.policy import compile_policy
 from ballast.policy.named import NamedTerms
 from ballast.policy.tree import locate_in
-from ballast.server.web.parts import parts_of
+from ballast.server.web.breakdown import parts_of
 
 RECOMMENDED = [f"recommended_{part}" for part in ("cpu", "memory", "sessions", "pending", "misses", "user")]
 

@@ -68,7 +68,7 @@ class AliasPicks:
         self.earlier_minutes = deque([0] * (MINUTES - 1), MINUTES - 1)
 
 
-class Records(Observer):
+class Counts(Observer):
     """Every key here is a configured alias or a host that the core holds, so a query cannot add one."""
 
     def __init__(self) -> None:

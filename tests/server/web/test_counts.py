@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ballast.balancer.model import Answer, Host, Request
-from ballast.server.web.records import LoadHistory, Records
+from ballast.server.web.counts import Counts, LoadHistory
 from ballast.server.web.sharing import SharedAnswers
 
 
@@ -23,27 +23,27 @@ def test_load_history_is_the_peak_of_each_of_the_last_60_minutes(steps, silence)
 
 
 def test_picks_leave_the_last_hour_but_not_the_totals():
-    records = Records()
-    records.picked(Request("login"), Answer("fe1", "best"))
-    picks = records.picks["login"]
+    counts = Counts()
+    counts.picked(Request("login"), Answer("fe1", "best"))
+    picks = counts.picks["login"]
     seen = []
     for _ in range(61):
         seen.append((picks.by_host["fe1"].last_hour(), sum(picks.earlier_minutes) + picks.this_minute))
-        list(records.end_minute({"login"}))
+        list(counts.end_minute({"login"}))
     assert seen == [(1, 1)] * 60 + [(0, 0)]
     assert sum(picks.by_host["fe1"].by_outcome) == 1
 
 
 def test_nothing_is_kept_of_a_forgotten_host_or_alias():
-    records = Records()
-    records.note_load(Host("fe1", 0, numbers={"load_1": 1}))
-    records.picked(Request("login"), Answer("fe1", "best"))
-    records.picked(Request("made-up"), Answer(None, "no_policy"))
-    records.host_forgotten("fe1")
-    assert {alias: dict(picks.by_host) for alias, picks in records.picks.items()} == {"login": {}}
-    assert records.load_history("fe1", 0) == [None] * 60
-    list(records.end_minute(set()))
-    assert not records.picks
+    counts = Counts()
+    counts.note_load(Host("fe1", 0, numbers={"load_1": 1}))
+    counts.picked(Request("login"), Answer("fe1", "best"))
+    counts.picked(Request("made-up"), Answer(None, "no_policy"))
+    counts.host_forgotten("fe1")
+    assert {alias: dict(picks.by_host) for alias, picks in counts.picks.items()} == {"login": {}}
+    assert counts.load_history("fe1", 0) == [None] * 60
+    list(counts.end_minute(set()))
+    assert not counts.picks
 
 
 class Maker:
