@@ -68,7 +68,7 @@ def run(config: Config, foreground_flag: bool) -> int:
             write_pid()
             sys.setswitchinterval(SWITCH_SECONDS)
             collector.set_aside_loaded()
-            return uvloop.run(_serve(service, listeners, ready, supervised or bool(activated)))
+            return uvloop.run(_serve(service, listeners, ready, supervised, bool(activated)))
 
 
 def _activated_sockets() -> dict[str, list[socket.socket]]:
@@ -87,7 +87,11 @@ def _activated_sockets() -> dict[str, list[socket.socket]]:
 
 
 async def _serve(
-    service: Service, listeners: list[socket.socket], ready: Callable[[], None], by_systemd: bool
+    service: Service,
+    listeners: list[socket.socket],
+    ready: Callable[[], None],
+    supervised: bool,
+    activated: bool,
 ) -> int:
     loop, log, tasks = asyncio.get_running_loop(), service.log, service.tasks
     stopping, hangup, status = asyncio.Event(), asyncio.Event(), 0
@@ -95,7 +99,7 @@ async def _serve(
     def restart(balancer: Balancer, now: float) -> None:
         """For a restore. While systemd holds the port, any query would start a server that was simply stopped."""
         nonlocal status
-        if not by_systemd:
+        if not (supervised or activated):
             raise BallastError("ballastd is running", "stop it first; nothing was changed")
         log.write(NOTICE, "stopping for a restore, after which systemd starts the server again")
         status = os.EX_TEMPFAIL
@@ -107,7 +111,7 @@ async def _serve(
         loop.add_signal_handler(number, stopping.set)
 
     descriptors = bind.descriptors_for_connections()
-    reloader = Reloader(service, registry.READERS)
+    reloader = Reloader(service, registry.READERS, activated)
     service.commands |= registry.COMMANDS | reloader.commands() | {"restart": Command(restart)}
     for part in service.parts.values():
         await part.start(service)

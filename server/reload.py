@@ -47,8 +47,9 @@ class Verdict:
 class Reloader:
     """Files are read on a thread, so that picks go on meanwhile. The result is applied in one step."""
 
-    def __init__(self, service: Service, parts: PartReaders) -> None:
-        self._service, self._parts = service, parts
+    def __init__(self, service: Service, parts: PartReaders, activated: bool = False) -> None:
+        """`activated` says that systemd holds ports for the server, which therefore cannot try them."""
+        self._service, self._parts, self._activated = service, parts, activated
         self._first = service.settings
         self._turn = asyncio.Lock()
 
@@ -117,7 +118,10 @@ class Reloader:
     def _read(self, path: str, text: str | None) -> Verdict:
         config, running = Config.load(path) if text is None else Config(path, text), self._service.settings
         reading = reader.read(config, self._parts, running)
-        later = [error.diagnostic for error in reader.start_faults(config, self._first.database)]
+        faults = reader.start_faults(config, self._first.database)
+        if reading.settings and not self._activated:
+            faults += reader.port_faults(config, self._first.config)
+        later = [error.diagnostic for error in faults]
         verdict = Verdict(reading.settings, reader.unique(reading.diagnostics + later))
         if reading.settings is None:
             return verdict

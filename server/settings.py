@@ -18,11 +18,14 @@ from ballast.common.config import Config
 from ballast.common.errors import BallastError, Diagnostic, did_you_mean
 from ballast.common.privileges import Identity, configured_identity
 from ballast.common.reader import Reader
-from ballast.common.settings import USER_LOAD, catalogue
+from ballast.common.settings import DATA_PORT, USER_LOAD, catalogue
 from ballast.common.settings.client import HOSTS
+from ballast.common.settings.listeners import DNS_PORT, HAPROXY_PORT
 from ballast.common.settings.server import DATA_DB, LOG_FILE, PID_FILE, POLICY, POOLS, STICKY
+from ballast.common.settings.web import HTTP_PORT
 from ballast.server.access import Access, read_access
 from ballast.server.log import SYSLOG, LogOptions, read_log_options
+from ballast.server.net.bind import bind
 from ballast.server.store import files
 
 PartReaders = Mapping[str, Callable[[Reader], object]]  # each gives its part's options, or None if it is off
@@ -122,4 +125,18 @@ def start_faults(config: Config, open_database: str | None = None) -> list[Balla
                 f"cannot write {path}: {cause}", f"change {setting.name}", config.place(setting)
             )
             reader.fatal.append(error)
+    return reader.fatal
+
+
+def port_faults(config: Config, running: Config) -> list[BallastError]:
+    """The new addresses and ports that the next start could not bind."""
+    listeners, reader = (DATA_PORT, HTTP_PORT, DNS_PORT, HAPROXY_PORT), Reader(config)
+    held = {endpoint[1] for endpoint in map(running.find, listeners) if endpoint}
+    for setting in listeners:
+        if (endpoint := config.find(setting)) and endpoint != running.find(setting):
+            address, port = endpoint
+            address = address or (None if setting is DATA_PORT else "127.0.0.1")
+            may_try = port not in held and (port >= 1024 or os.geteuid() == 0)  # or else only the address
+            for each in reader.attempt(partial(bind, address, port * may_try, config.place(setting))) or []:
+                each.close()
     return reader.fatal

@@ -31,7 +31,7 @@ def bind(address: str | None, port: int, place: Place, kind: int = socket.SOCK_S
         hints = {errno.EADDRINUSE: "stop what is using the port", errno.EACCES: "start as root"}
         hint = hints.get(error.errno or 0, "name an address of this machine") + ", or change the setting"
         raise BallastError(
-            f"cannot listen on {address or '*'}:{port}: {error.strerror}", hint, place
+            f"cannot listen on {address or '*'}{f':{port}' if port else ''}: {error.strerror}", hint, place
         ) from None
     return bound
 

@@ -6,10 +6,12 @@ import json
 import os
 import random
 import re
+import socket
 
 import pytest
 
 from ballast.admin.check import check
+from ballast.common import values
 from ballast.common.config import Config
 from ballast.common.reader import Reader
 from ballast.common.settings.catalogue import all_settings, key_faults
@@ -71,7 +73,8 @@ def edits(folder):
     rng = random.Random(1)
     for setting in all_settings():
         key = setting.name.replace("_X", "_login")
-        yield key, {key: re.sub(r"(?<!\S)/\S+/", f"{folder}/", setting.example)}
+        example = f"127.0.0.1:{free_port()}" if setting.parse is values.listener else setting.example
+        yield key, {key: re.sub(r"(?<!\S)/\S+/", f"{folder}/", example)}
         yield key, {key: rng.choice(["/no/such/(", "/no/such/é *?+", "/no/such/[1"])}
         yield key, {key: None, key[0] + key[2:]: "1"} if rng.random() < 0.5 else {key: None}
 
@@ -137,6 +140,16 @@ async def test_the_live_hosts_add_warnings_and_only_force_takes_a_policy_that_ru
         for force, policy in ((False, "load_1"), (True, "load_1 > 0 ? -1 : load_1")):
             await service.command("reload", force=force)
             assert service.balancer.rules.aliases["login"].policy.text == policy
+
+
+@pytest.mark.parametrize("setting", ["data_port", "http_port", "haproxy_port"])
+async def test_a_port_that_the_next_start_could_not_bind_is_refused(tmp_path, setting):
+    site = Site(tmp_path, policy_login="cpu")
+    async with running(site) as (service, reloader):
+        with socket.create_server(("127.0.0.1", free_port())) as other:
+            site.configure(**{setting: f"127.0.0.1:{other.getsockname()[1]}"})
+            assert (await reloader.reload(force=True)).errors and "cannot listen" in service.reload_fault
+        assert not (await reloader.reload(force=True)).errors and service.needs_restart == [setting]
 
 
 def test_every_fault_is_found_in_one_pass(tmp_path):
