@@ -7,6 +7,8 @@ import sys
 
 from ballast.common.names import printable
 
+__all__ = ["BallastError"]
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable

@@ -14,7 +14,7 @@ from datetime import date, datetime, timedelta
 from ballast.common.errors import BallastError, Diagnostic, Place
 from ballast.common.names import printable
 from ballast.common.order import natural_key
-from ballast.common.text import MIB, decode_text
+from ballast.common.text import MIB, decode_text, read_at_most
 
 DAYS = 7
 MAX_LINE = 8192  # syslog's own limit; a pick takes about 150
@@ -122,7 +122,7 @@ def log_lines(stream: io.BufferedReader) -> Iterator[str]:
     if head == b"\x1f\x8b":
         raise BallastError("this is compressed", "run: zcat -f FILE... | ballastd --stats", _STDIN)
     if head in (b"\xff\xfe", b"\xfe\xff") or (len(head) == 2 and head.count(0) == 1):
-        if len(data := stream.read(MAX_WIDE_INPUT + 1)) > MAX_WIDE_INPUT:
+        if len(data := read_at_most(stream, MAX_WIDE_INPUT + 1)) > MAX_WIDE_INPUT:
             raise BallastError("this is too much UTF-16", "convert it: iconv -f UTF-16 -t UTF-8", _STDIN)
         return (line[:MAX_LINE] for line in decode_text(data, _STDIN.file).split("\n"))
     text = io.TextIOWrapper(stream, encoding="utf-8", errors="replace")

@@ -23,7 +23,7 @@ def test_a_short_pass_finds_nothing(name, tmp_path):
 
 
 def test_it_finds_a_check_that_was_taken_out(tmp_path, monkeypatch):
-    monkeypatch.setattr("ballast.common.report._check_numbers", lambda terms: None)
+    monkeypatch.setattr("ballast.common.report._check_names", lambda report: None)
     assert any(case.fault for case in islice(engine.cases(TARGETS["report"](tmp_path), seed=1), CASES))
 
 
