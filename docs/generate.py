@@ -32,7 +32,7 @@ PARTS = {
     "server": "The server",
     "balancer": "The choice",
     "policy": "Policies",
-    "audit": "The stored log",
+    "audit": "The record",
     "listeners": "DNS and HAProxy",
     "cluster": "Several servers",
     "web": "HTTP",

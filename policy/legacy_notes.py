@@ -1,4 +1,4 @@
-"""Points out the parts of a policy that meant something else in Ballast 2.5. docs/migrating.md lists them all."""
+"""Points out the parts of a policy that meant something else in Ballast 2.5. docs/reference/ballast-2.5.md lists them all."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ballast.policy import Policy, perl
 from ballast.policy.catalogue import find_term
 from ballast.policy.tree import FOLDS, Node, descend, room_to_recurse
 
-_HINT = "if the policy was written for 2.5, see docs/migrating.md"
+_HINT = "if the policy was written for 2.5, see docs/reference/ballast-2.5.md"
 _NEVER_ZERO = ("cpus", "ram_total", "uptime", "users", "user_time", "user_i_time", "random")
 
 

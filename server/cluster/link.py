@@ -78,7 +78,7 @@ def describe(error: BaseException) -> str:
     if "authoriz" in text.lower() or "authentic" in text.lower():
         return f"{text.lower()} (hint: check the cluster_ credentials)"
     if "permissions violation" in text.lower():
-        return f"{text} (hint: docs/cluster.md lists the subjects to allow)"
+        return f"{text} (hint: conf/nats/accounts.conf lists the subjects to allow)"
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, OSError) and error.errno and error.errno > 0:

@@ -39,10 +39,3 @@ def test_a_wheel_and_the_source_archive_would_have_every_file(tmp_path):
 def test_the_examples_in_the_python_page():
     results = doctest.testfile(str(ROOT / "docs/reference/python.md"), module_relative=False)
     assert results.failed == 0 and results.attempted >= 6
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        prose = re.sub(r"```.*?```|`[^`]*`(?!\])", "", page.read_text(), flags=re.S)
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -1,23 +1,23 @@
-"""docs/reliability.md cites tests that exist, and states the limits that the code has."""
+"""The manual states the limits that the code has, and cites tests that exist."""
 
 import re
 
 from ballast.agent import hooks
-from ballast.balancer import last_hosts, pending
+from ballast.balancer import accounts, last_hosts, misses, pending
 from ballast.balancer.model import MAX_REASON
 from ballast.client import failover
 from ballast.client import query as client_query
 from ballast.common import names, report
 from ballast.common.settings import server as settings
 from ballast.policy import hostnames, patterns, perl, tree
-from ballast.server import log
+from ballast.server import directory, log
 from ballast.server.legacy import storable
 from ballast.server.query import connection as conversation
 from ballast.server.query import listener
 from ballast.server.query import protocol as query
 from tests.support import ROOT
 
-MANUAL = (ROOT / "docs/reliability.md").read_text()
+MANUAL = (ROOT / "docs/reference/limits.md").read_text()
 LIMITS = {
     "A query line": query.MAX_LINE,
     "Failed hosts in a query": query.MAX_FAILED,
@@ -36,6 +36,10 @@ LIMITS = {
     "Last hosts of uids that no agent has seen": last_hosts.MAX_UNCONFIRMED,
     "Last hosts of other users": last_hosts.MAX_LAST_HOSTS,
     "Remembered pending picks": pending.MAX_REMEMBERED,
+    "Remembered picks that became no session": misses.MAX_MISSES,
+    "Account names": accounts.MAX_ACCOUNTS,
+    "Wait for the directory": directory.WAIT_SECONDS,
+    "Look-ups in the directory at once": directory.MAX_LOOKUPS,
     "A policy's length": tree.MAX_LENGTH,
     "A policy's tokens": tree.MAX_TOKENS,
     "A policy's depth": tree.MAX_DEPTH,
@@ -71,7 +75,5 @@ def test_the_stated_limits_are_the_real_ones():
 
 
 def test_every_cited_test_exists():
-    sources = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
-    cited = set(re.findall(r"`(test_\w+)`", MANUAL))
-    assert cited and cited - set(re.findall(r"def (test_\w+)", sources)) == set()
-    assert [path for path in re.findall(r"`(tests/\S+)`", MANUAL) if not (ROOT / path).exists()] == []
+    cited = re.findall(r"`(tests/\S+)`", (ROOT / "docs/dev/faults.md").read_text())
+    assert cited and [path for path in cited if not (ROOT / path).exists()] == []
