@@ -149,6 +149,6 @@ async def measure(folder):
 
 
 def run():
-    daemon._tune_interpreter()
+    daemon.tune_interpreter()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     yield from uvloop.run(measure(OUTPUT))

@@ -29,7 +29,7 @@ def loaded_service(fleet):
     """The server's own objects, unsaved changes included, without its sockets."""
     with tempfile.NamedTemporaryFile(buffering=0) as key:
         key.write(KEY)
-        config = Config("bench", f"data_db unused\nkey_file {key.name}\npolicy_login {rig.SAMPLES['5.12']}")
+        config = Config("bench", f"data_db unused\nkey_file {key.name}\npolicy_login {rig.OVERLAP}")
         service = Service(read(config, {}).settings, Log(True), {})
     service.balancer.observers.append(service.unsaved)
     for report in [*fleet.history(), *map(fleet.report, range(fleet.hosts))]:
@@ -77,7 +77,7 @@ def evaluator():
                 found.append(seconds)
     ours, c, perl = map(median, times)
     yield Result(
-        "evaluator, 5.12, 50,000 sessions: speed over Perl",
+        "evaluator, overlap, 50,000 sessions: speed over Perl",
         perl / ours,
         at_least=30,
         detail=rig.micros(ours, perl),

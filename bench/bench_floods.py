@@ -35,7 +35,7 @@ def picks(address, count):
 
 def measure(name, flood, amount, limits, target):
     with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
-        site = Site(Path(folder), policy_login=rig.SAMPLES["5.12"], host_timeout="1h", idle_timeout="1h")
+        site = Site(Path(folder), policy_login=rig.OVERLAP, host_timeout="1h", idle_timeout="1h")
         try:
             site.start(floods.capped(*limits))
             rig.Fleet(100, 50).populate(site.address)

@@ -9,7 +9,7 @@ SIZES = (10, 100, 1000, 10_000)
 POLICIES = {
     "cpu": "cpu",
     "recommended": "recommended",
-    "predictive overlap": rig.SAMPLES["5.12"],
+    "predictive overlap": rig.OVERLAP,
 }
 ROUNDS = 12
 
@@ -67,7 +67,7 @@ def plot(times):
 def long_run():
     """Each round, every host reports with a quarter of its sessions replaced, and 20,000 users log in."""
     fleet, sizes = rig.Fleet(10_000, 50, users=100_000, churn=0.25), []
-    with rig.server([rig.SAMPLES["5.6"], rig.SAMPLES["5.12"]]) as site:
+    with rig.server([rig.PREDICTIVE, rig.OVERLAP]) as site:
         fleet.populate(site.address)
         for turn in range(ROUNDS):
             for number in range(fleet.hosts):

@@ -46,7 +46,7 @@ def medians(hosts, sessions, policies, target, tail=False, interval=10):
 
 def throughput():
     fleet, clients = rig.Fleet(100, 50), rig.compiled("clients")
-    with rig.server([rig.SAMPLES["5.12"]]) as site, rig.floor() as floor:
+    with rig.server([rig.OVERLAP]) as site, rig.floor() as floor:
         fleet.populate(site.address)
         with fleet.reporting(site.address):
             rates = [
@@ -60,13 +60,13 @@ def throughput():
         assert site.log().count(" returns ") >= sum(ours for ours, _ in rates), "not every pick was logged"
     ours, base = map(median, zip(*rates, strict=True))
     detail = f"{ours:,.0f} against {base:,.0f} a second"
-    yield Result("picks a second, 32 clients, 100 x 50, 5.12", ours / base, at_least=0.5, detail=detail)
+    yield Result("picks a second, 32 clients, 100 x 50, overlap", ours / base, at_least=0.5, detail=detail)
 
 
 def run():
     yield from medians(100, 50, rig.SAMPLES | PATTERNS, 1.5)
     yield from medians(1000, 50, rig.SAMPLES | PATTERNS, 3)
-    cached = {"cpu": "cpu", "5.6": rig.SAMPLES["5.6"]}
+    cached = {"cpu": "cpu", "predictive_least_load": rig.PREDICTIVE}
     yield from medians(10_000, 10, cached, 2, interval=60)
     yield from medians(10_000, 10, cached, 2, tail=True)
     yield from throughput()

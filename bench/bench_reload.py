@@ -15,12 +15,12 @@ from ballast.server import daemon, registry
 from ballast.server.reload import Reloader
 from bench import OUTPUT, Result, rig
 from bench.bench_admin import HOSTS, USERS, started, stopped
+from tests.server.web.sites import WebSite
 
-RANKED = rig.policies_in("samples.policy")["dynamic_predictive_overlap"]
 CHANGES = {
     "to recommended": ["recommended"],
     "to the same": ["recommended"],
-    "to a policy with ranks": [RANKED],
+    "to a policy with ranks": [rig.OVERLAP],
     "to sessions' ranks": ["sum(user_i_time_rank) + user_ram_rank"],
     "to a hook's term and a pattern": ["recommended / (weight // 1) + (host =~ qr(^node0000) ? 1 : 0)"],
     "to ten aliases": [f"recommended + {number} * pressure_io" for number in range(10)],
@@ -43,7 +43,8 @@ async def longest_hold(service, reloader, aliases):
 
 
 async def measure(folder):
-    service = await started(folder, rig.Fleet(HOSTS, 10, USERS))
+    site = WebSite(Path(folder), log_level=0, host_timeout="1h", policy_login="recommended")
+    service = await started(site, rig.Fleet(HOSTS, 10, USERS))
     reloader, rc = Reloader(service, registry.READERS), Path(service.settings.config.path)
     others = [line for line in rc.read_text().splitlines() if not line.startswith("policy_")]
     results = []
@@ -58,7 +59,7 @@ async def measure(folder):
 
 
 def run():
-    daemon._tune_interpreter()
+    daemon.tune_interpreter()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
         yield from uvloop.run(measure(folder))

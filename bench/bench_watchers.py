@@ -46,7 +46,7 @@ def watched(port):
 
 def run():
     port, fleet = free_port(), rig.Fleet(1000, 50)
-    policies = [rig.SAMPLES["5.6"]]
+    policies = [rig.PREDICTIVE]
     with rig.server(policies, http_port=port) as watched_site, rig.server(policies) as plain_site:
         for site in (watched_site, plain_site):
             fleet.populate(site.address)

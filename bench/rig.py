@@ -50,7 +50,9 @@ def policies_in(name):
     return {alias: config.get(POLICY, alias) for alias in config.members(POLICY)}
 
 
-SAMPLES = {f"5.{number}": text for number, text in enumerate(policies_in("samples.policy").values(), 1)}
+SAMPLES = policies_in("samples.policy")
+PREDICTIVE = SAMPLES["predictive_least_load"]  # a sum that is kept between picks
+OVERLAP = SAMPLES["dynamic_predictive_overlap"]  # the dearest: it reads every session at every pick
 
 
 def host_name(number):

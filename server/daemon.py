@@ -66,9 +66,13 @@ def run(config: Config, foreground_flag: bool) -> int:
             service = Service(settings, log, parts)
             service.open()
             write_pid()
-            sys.setswitchinterval(SWITCH_SECONDS)
-            collector.set_aside_loaded()
+            tune_interpreter()
             return uvloop.run(_serve(service, listeners, ready, supervised, bool(activated)))
+
+
+def tune_interpreter() -> None:
+    sys.setswitchinterval(SWITCH_SECONDS)
+    collector.set_aside_loaded()
 
 
 def _activated_sockets() -> dict[str, list[socket.socket]]:
