@@ -113,7 +113,10 @@ def render(explanation: Json, shown: int | None, width: int) -> Iterator[str]:
         yield from wrapped(
             f"{host['host']:<{names}}  {cli.figure(host['value']):>11}  {_standing(host)}", f"{mark} "
         )
-        for line in (_equations(host.get("named", {})), [fact for fact in facts[host["host"]] if fact not in shared]):
+        for line in (
+            _equations(host.get("named", {})),
+            [fact for fact in facts[host["host"]] if fact not in shared],
+        ):
             yield from wrapped(", ".join(line), "      ", "      ")
     if hidden := len(explanation["hosts"]) - len(hosts):
         yield f"  and {hidden} more; --all shows them"

@@ -1,4 +1,4 @@
-"""Points out the parts of a policy that meant something else in Ballast 2.5. docs/reference/ballast-2.5.md lists them all."""
+"""Points out the parts of a policy that meant something else in Ballast 2.5 (docs/reference/ballast-2.5.md)."""
 
 from __future__ import annotations
 

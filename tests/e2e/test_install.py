@@ -1,7 +1,6 @@
 """What a newcomer does: install, and follow the docs."""
 
 import doctest
-import re
 import subprocess
 import sys
 

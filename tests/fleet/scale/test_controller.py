@@ -215,7 +215,7 @@ def test_instances_that_never_join_are_bought_once_then_ended(api, site, amazon)
 
 
 def test_nodes_with_no_instance_hold_up_nothing(api, site, amazon):
-    [lost, kept] = api.nodes()
+    [lost, _] = api.nodes()
     amazon.asg.terminate_instance_in_auto_scaling_group(InstanceId=lost, ShouldDecrementDesiredCapacity=True)
     api.add(node("a-ghost", tainted=0, providerID="aws:///us-east-1a/i-0"), load(1400))
     site.start(aws.AwsCloud(None, None), {"max_nodes": 2})
