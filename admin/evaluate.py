@@ -92,7 +92,7 @@ def _assignments(words: list[str]) -> dict[str, Value]:
 
 
 def _is_number(text: str) -> bool:
-    return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) is not None
+    return re.fullmatch(r"[-+]?(\d+(?:\.\d*)?|\.\d+)([eE][-+]?\d+)?", text) is not None
 
 
 def _json_value(value: float) -> str:

@@ -62,9 +62,7 @@ async def started(site, fleet):
     service = Service(read, Log(True), parts)
     service.open()
     service.commands |= registry.COMMANDS
-    for part in parts.values():
-        await part.start(service)
-        service.commands |= part.commands()
+    await service.start_parts()
     for report in [*fleet.history(), *map(fleet.report, range(fleet.hosts))]:
         service.balancer.take_report(report, time.monotonic())
         await asyncio.sleep(0)

@@ -8,7 +8,7 @@ from ballast.policy import perl
 
 LONGEST = 40  # characters
 
-_NUMBER = r"(\d+\.?\d*|\.\d+)"
+_NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
 _SIZE = re.compile(rf"{_NUMBER} ?([kmgtp])(?:i?b|(?:ilo|eg|ig|era|eta)a?(?:byte)?s?)?")
 _SECONDS = {
     "s|secs?|seconds?": 1,
@@ -43,12 +43,12 @@ def meant(text: str, unit: str | None) -> str:
 
 
 def size(text: str) -> str:
-    match = _SIZE.fullmatch(text.strip().lower())
+    match = _SIZE.fullmatch(text.strip().lower()) if len(text) <= LONGEST else None
     return _plain(match[1]) + match[2].upper() if match else ""
 
 
 def seconds(text: str) -> float | None:
-    pieces = re.findall(rf"{_NUMBER} ?([a-z]+) ?|.", text)
+    pieces = re.findall(rf"{_NUMBER} ?([a-z]+) ?|.", text) if len(text) <= LONGEST else []
     lengths = [
         float(amount) * each
         for amount, word in pieces

@@ -33,7 +33,7 @@ _CAUSES = {
     7: "the logarithm of a number that is not positive",
 }
 
-_NUMBER = re.compile(r"\s*([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan))\s*", re.A | re.I)
+_NUMBER = re.compile(r"\s*([-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan))\s*", re.A | re.I)
 _WHOLE = re.compile(r"\s*([-+]?\d{1,20})\s*", re.A)
 
 

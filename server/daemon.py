@@ -117,9 +117,7 @@ async def _serve(
     descriptors = bind.descriptors_for_connections()
     reloader = Reloader(service, registry.READERS, activated)
     service.commands |= registry.COMMANDS | reloader.commands() | {"restart": Command(restart)}
-    for part in service.parts.values():
-        await part.start(service)
-        service.commands |= part.commands()
+    await service.start_parts()
     service.intake.forget_revoked_hosts()
     control = ControlSocket(service.saver.path, service.command)
     await control.start()

@@ -38,6 +38,7 @@ class Service:
         self.settings, self.access = settings, settings.access
         self.log = log
         self.parts = parts
+        self._running: dict[str, Part[Any]] = {}  # HTTP may be asked for the others before they have started
         self.commands: dict[str, Command] = {}
         self.started = time.monotonic()
         self.tasks = Supervisor(log)
@@ -138,6 +139,12 @@ class Service:
             await self.saver.confirm()
         return {"server": self.health(), **answer} if name == "status" else answer
 
+    async def start_parts(self) -> None:
+        for name, part in self.parts.items():
+            await part.start(self)
+            self.commands |= part.commands()
+            self._running[name] = part
+
     def health(self) -> dict[str, Any]:
         return {
             "version": VERSION,
@@ -150,5 +157,5 @@ class Service:
             "refused_reports": dict(self.intake.refused),
             "last_refusals": self.intake.last_refusals(),
             "policy_errors": dict(self.policy_errors),
-            "parts": {name: status for name, part in self.parts.items() if (status := part.status())},
+            "parts": {name: status for name, part in self._running.items() if (status := part.status())},
         }

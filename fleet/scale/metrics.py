@@ -42,15 +42,15 @@ _OWN = {
 
 
 class Metrics:
-    """With no `prefix`, ours start with ballast_scale and Escalator's are served beside them."""
+    """Escalator's are served beside ours, unless the prefix is the site's own."""
 
-    def __init__(self, prefix: str | None = None, provider: str = "aws") -> None:
+    def __init__(self, prefix: str = "ballast_scale", provider: str = "aws") -> None:
         self.registry = registry = CollectorRegistry()
         self._escalator = EscalatorMetrics(_SHARED, provider)
-        if prefix in (None, PREFIX):
+        if prefix in ("ballast_scale", PREFIX):
             registry.register(self._escalator.registry)
         gauges = _OWN if prefix == PREFIX else _SHARED | _OWN
-        prefix, by_group = prefix or "ballast_scale", ["node_group"]
+        by_group = ["node_group"]
         self._gauges = {
             name: Gauge(f"{prefix}_{name}", meaning, by_group, registry=registry)
             for name, meaning in gauges.items()

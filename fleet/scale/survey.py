@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from ballast.fleet.scale.cluster import Cluster, Node, Pod
-from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.needs import Label
 from ballast.fleet.scale.quantity import Resources
+
+if TYPE_CHECKING:  # it needs YAML, which sizing a login pool does not
+    from ballast.fleet.scale.groups import NodeGroup
 
 DEFAULT_GROUP = "default"
 

@@ -25,7 +25,7 @@ _FOR_TEXT = {"==": "eq", "!=": "ne", "<": "lt", ">": "gt", "<=": "le", ">=": "ge
 _FOR_NUMBERS = {text: number for number, text in _FOR_TEXT.items()}
 _TAKE_TEXT = TEXT_TESTS | {"cmp", ".", "=~", "!~", "member"}
 _DAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat")
-_SUFFIXED = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(.+?)\s*", re.S)
+_SUFFIXED = re.compile(r"\s*(\d+(?:\.\d*)?|\.\d+)\s*(.+?)\s*", re.S)
 _ONLY_WORDS = re.compile(r"\(\?\^\w*:\^?\(?([A-Za-z]{2,40}(?:\|[A-Za-z]{2,40})*)\)?\$?\)")
 _COMPARE_ALIKE = "compare it with a number, or compare the text with a term that is text"
 

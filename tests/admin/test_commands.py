@@ -80,8 +80,8 @@ def test_check_warns_of_an_exposed_key_and_root_hook(tmp_path):
     ("args", "printed"),
     [
         (["cpu * 2 + x", "cpu=1.5", "x=4gb"], "7"),
-        (["-2**2"], "-4"),
-        (["-host eq q(-n1)", "host=n1"], "1"),
+        (["-2**2 + 5"], "1"),
+        (["-hour + 30", "hour=6"], "24"),
         (["arg0 eq q(007) && !load_1", "arg0=007", "load_1=0.0"], "1"),
         (["sum(user_i_cpu) + sessions", "--session", "user_i_cpu=5", "--session", ""], "8"),
         (["--json", "1 / 4"], '{"value": 0.25}'),
@@ -152,7 +152,10 @@ def test_the_views_fit_80_columns_and_keep_text_as_text(tmp_path):
             site.ctl(*words).stdout
             for words in (["status"], ["explain", "login", "--uid", "1001"], ["users"])
         ]
-    assert all(len(line) <= 80 and "\x1b" not in line for output in outputs for line in output.splitlines())
+    lines = [line for output in outputs for line in output.splitlines()]
+    assert [line for line in lines if "\x1b" in line] == []
+    # In a pipe, a problem stays on one line for grep.
+    assert [line for line in lines if len(line) > 80 and not line.startswith("policy_login: ")] == []
     assert "login02.cluster.example.org is out: [bold]nologin\\x1b[2J" in outputs[0]
     assert "Winner for uid 1001: login01.cluster.example.org" in outputs[1]
     assert "user_cpu_rank / users >= .75 is false" in outputs[1]

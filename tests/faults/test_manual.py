@@ -13,14 +13,14 @@ from ballast.policy import hostnames, patterns, perl, tree
 from ballast.server import directory, log
 from ballast.server.legacy import storable
 from ballast.server.query import connection as conversation
-from ballast.server.query import listener
+from ballast.server.query import line, listener
 from ballast.server.query import protocol as query
 from tests.support import ROOT
 
 MANUAL = (ROOT / "docs/reference/limits.md").read_text()
 LIMITS = {
     "A query line": query.MAX_LINE,
-    "Failed hosts in a query": query.MAX_FAILED,
+    "Failed hosts in a query": line.MAX_FAILED,
     "A report": report.MAX_REPORT_BYTES,
     "Terms in a report": report.MAX_TERMS,
     "Sessions in a report": report.MAX_SESSIONS,

@@ -9,8 +9,8 @@ TESTS = [
     "tests/policy/test_program.py::test_across_blocks_moves_and_compaction",
     "tests/policy/test_meaning.py::test_the_evaluator_equals_the_tree_walk",
     "tests/policy/test_meaning.py::test_a_failure_names_its_cause",
-    "tests/server/test_choice.py::test_ties_are_broken_uniformly_across_blocks",
-    "tests/server/test_choice.py::test_ended_sessions_make_averages_with_peak_memory_and_ranks",
+    "tests/balancer/test_choice.py::test_ties_are_broken_uniformly_across_blocks",
+    "tests/balancer/test_choice.py::test_ended_sessions_make_averages_with_peak_memory_and_ranks",
 ]
 
 

@@ -34,8 +34,7 @@ async def running(site):
     service = Service(settings, Log(True), parts)
     reloader = Reloader(service, registry.READERS)
     service.commands |= reloader.commands()
-    for part in parts.values():
-        await part.start(service)
+    await service.start_parts()
     await (control := ControlSocket(settings.database, service.command)).start()
     try:
         yield service, reloader

@@ -123,13 +123,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--address",
         type=flag_type(_address),
+        # A Service and the kubelet's probes come to the pod's own address.
+        default=("" if "KUBERNETES_SERVICE_HOST" in os.environ else "127.0.0.1", PORT),
         help=f"to serve on (default: 127.0.0.1:{PORT}; in a pod, :{PORT})",
     )
     add(
         "--metrics-prefix",
         metavar="NAME",
         type=flag_type(_prefix),
-        help="default: both ballast_scale and escalator",
+        default="ballast_scale",
+        help="default: ballast_scale, beside Escalator's own names",
     )
     cloud = parser.add_argument_group("cloud")
     provider = cloud.add_mutually_exclusive_group().add_argument
@@ -227,8 +230,7 @@ def _forever(args: argparse.Namespace, controller: Controller) -> int:
 
     slowest = sum(max(args.cloud_timeout, group.aws.ready_timeout) for group in controller.groups)
     health = endpoint.Health(args.scaninterval + slowest)
-    # A Service and the kubelet's probes come to the pod's own address.
-    address, port = args.address or ("" if "KUBERNETES_SERVICE_HOST" in os.environ else "127.0.0.1", PORT)
+    address, port = args.address
     endpoint.serve(address, port, controller.metrics.registry, health)
     daemon.run_forever(controller, args.scaninterval, health, publish)
     return 0

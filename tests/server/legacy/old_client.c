@@ -18,7 +18,10 @@ int main(int argc, char **argv) {
     dprintf(server, "\n");
 
     char host[256] = {0};
-    if (read(server, host, sizeof host - 1) <= 0) return 2;
+    if (read(server, host, sizeof host - 1) <= 0) {
+        fputs("no answer\n", stderr); /* 2.5 would go on to its next server */
+        return 2;
+    }
     host[strcspn(host, "\n")] = 0;
     if (!*host) {
         fprintf(stderr, "ERROR: all hosts for alias %s are unavailable\n", argv[2]);

@@ -175,6 +175,7 @@ def test_picks_go_on_during_a_long_purge_that_matches_nothing(tmp_path):
     site = Site(tmp_path, policy_login="cpu", log_level=1)
     ballastd(site, "--add", input="".join(f"last_login_{uid} n1\n" for uid in range(3000)))
     with site, socket.create_connection(site.address, 60) as connection:
+        site.report("n1", cpu=1)
         purge = subprocess.Popen([BIN / "ballastd", "-c", site.rc, "--purge"], stdin=subprocess.PIPE)
         purge.stdin.write(b"".join(b"^x%d\n" % number for number in range(150)))
         purge.stdin.close()
@@ -182,7 +183,7 @@ def test_picks_go_on_during_a_long_purge_that_matches_nothing(tmp_path):
         while purge.poll() is None:
             asked = time.monotonic()
             connection.sendall(b"login 1\n")
-            assert connection.recv(1) == b"\n"
+            assert connection.recv(16) == b"n1\n"
             longest = max(longest, time.monotonic() - asked)
             time.sleep(0.01)
         assert purge.returncode == 0 and longest < (time.monotonic() - started) / 3

@@ -139,7 +139,7 @@ def test_old_clients(old_client, tmp_path):
             )
             return done.stderr.strip() if done.returncode else done.stdout
 
-        assert ask("login", "1001:100") == "ERROR: all hosts for alias login are unavailable"
+        assert ask("login", "1001:100") == "no answer"
         site.report("n1", load_1=1)
         site.report("n2", load_1=2)
         assert ask("login", "1001:100") == "n1\n"

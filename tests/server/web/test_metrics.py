@@ -98,7 +98,9 @@ def test_every_query_and_every_documented_metric_is_served(tmp_path):
     served = {name for name, *_ in metrics}
     queries = [*(rule["expr"] for rule in RULES), *PANEL_QUERIES, GRAFANA["templating"]["list"][1]["query"]]
     assert set(re.findall(r"ballast_\w+", " ".join(queries))) <= served
-    documented = set(re.findall(r"`((?:ballast|process)_\w+)", (ROOT / "docs" / "monitoring.md").read_text()))
+    documented = set(
+        re.findall(r"`((?:ballast|process)_\w+)", (ROOT / "docs/reference/metrics.md").read_text())
+    )
     assert {re.sub("_(bucket|count|sum)$", "", name) for name in served} == documented
 
 
