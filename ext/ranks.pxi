@@ -30,7 +30,8 @@ cdef array ordered_numbers(array values):
             doubles(numbers)[n] = value
             n += 1
     del numbers[n:]
-    qsort(doubles(numbers), n, sizeof(double), by_value)
+    if n:  # an empty array has no address
+        qsort(doubles(numbers), n, sizeof(double), by_value)
     return numbers
 
 
