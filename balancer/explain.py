@@ -14,7 +14,7 @@ from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Answer, Host, Request
 from ballast.balancer.rules import AliasRule
 from ballast.balancer.status import Json, json_number
-from ballast.balancer.trial import Steps, Survey, batches, finish, ready_chooser, survey
+from ballast.balancer.trial import Steps, Survey, batches, ready_chooser, survey
 from ballast.common.errors import BallastError, did_you_mean
 from ballast.policy import compile_policy, failure_cause
 from ballast.policy.program import Program
@@ -23,12 +23,6 @@ from ballast.policy.tree import NAMES, Node
 
 # The order of hosts. A degraded host's tier follows those of the well ones.
 _WINNER, _USABLE, _LAST_RESORT, _DEGRADED, _RULED_OUT, _DOWN = 0, 1, 2, 2, 5, 6
-
-
-def explain_pick(
-    balancer: Balancer, request: Request, now: float, policy: str | None = None, detail: int | None = None
-) -> Json:
-    return finish(explain_steps(balancer, request, now, policy, detail))
 
 
 def explain_steps(

@@ -49,7 +49,7 @@ def of_advice(found: Diagnostic) -> Problem:
     return (error if found.message.startswith("this rules out") else warning)("policies", message, found.hint)
 
 
-class Survey:
+class ProblemFinder:
     """Takes the hosts one at a time, so that a server can serve picks in between."""
 
     def __init__(self, balancer: Balancer, now: float, epoch_offset: float) -> None:

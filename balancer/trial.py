@@ -19,16 +19,6 @@ Steps = Generator[None, None, T]  # between two steps, reports, picks and reload
 HOSTS_A_STEP = 256
 
 
-def finish(steps: Steps[T]) -> T:
-    """Runs all the steps at once."""
-    while True:
-        try:
-            next(steps)
-        except StopIteration as end:
-            result: T = end.value
-            return result
-
-
 def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
     return (items[first : first + HOSTS_A_STEP] for first in range(0, len(items), HOSTS_A_STEP))
 

@@ -13,7 +13,7 @@ from ballast.balancer import status
 from ballast.balancer.advice import advise
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host
-from ballast.balancer.problems import Problem, Survey, of_advice
+from ballast.balancer.problems import Problem, ProblemFinder, of_advice
 from ballast.balancer.status import Json
 from ballast.common.names import counted
 from ballast.common.reader import Reader
@@ -67,16 +67,16 @@ class Overview(Part[bool]):
 
     async def _problems(self, balancer: Balancer, now: float) -> list[Problem]:
         """The worst first."""
-        survey = Survey(balancer, now, epoch_offset())
-        await gather_slowly(map(survey.add, status.hosts_in_order(balancer)))
+        finder = ProblemFinder(balancer, now, epoch_offset())
+        await gather_slowly(map(finder.add, status.hosts_in_order(balancer)))
         context = self._context
         keys = await gather_slowly(
-            (context.intake.describe_key(key), names) for key, names in survey.by_key.items()
+            (context.intake.describe_key(key), names) for key, names in finder.by_key.items()
         )
         advice = await run_steps(advise(balancer, balancer.rules, time.monotonic()))
         found = [
             *server_problems(context.health()),
-            *await gather_slowly(survey.problems()),
+            *await gather_slowly(finder.problems()),
             *map(of_advice, advice.warnings),
             *key_problems(keys, context.settings.access.host_keys_only),
         ]

@@ -32,3 +32,12 @@ class Pool:
 
     def term(self, host, name):
         return self.balancer.table.host_term(self.balancer.hosts.by_name[host].row, name)
+
+
+def finish(steps):
+    """Runs at once what the server would run in slices."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value

@@ -4,8 +4,7 @@ import pytest
 
 from ballast.balancer.advice import advise
 from ballast.balancer.model import EndedSession
-from ballast.balancer.trial import finish
-from tests.balancer.pool import Pool
+from tests.balancer.pool import Pool, finish
 
 
 @pytest.fixture

@@ -1,17 +1,17 @@
 import json
 
 from ballast.admin.explain import render
-from ballast.balancer.explain import explain_pick, explain_steps
+from ballast.balancer.explain import explain_steps
 from ballast.balancer.model import Request
 from ballast.policy.recommended import PARTS
 from ballast.server.pacing import encode_json_now
-from tests.balancer.pool import Pool
+from tests.balancer.pool import Pool, finish
 from tests.e2e.site import session
 
 
 def explain(pool, policy=None, **fields):
     request = Request("login", **fields)
-    return json.loads(encode_json_now(explain_pick(pool.balancer, request, pool.now, policy)))
+    return json.loads(encode_json_now(finish(explain_steps(pool.balancer, request, pool.now, policy))))
 
 
 def test_values_terms_branches_and_the_winner():

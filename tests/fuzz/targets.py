@@ -16,7 +16,7 @@ from ballast.agent.printed import format_report, parse_reports
 from ballast.agent.privileged import Key, gather
 from ballast.agent.sampler import Sampler
 from ballast.balancer.balancer import Balancer
-from ballast.balancer.explain import explain_pick
+from ballast.balancer.explain import explain_steps
 from ballast.balancer.model import Request
 from ballast.balancer.status import pool_status, user_averages
 from ballast.common.config import Config
@@ -37,7 +37,7 @@ from ballast.server.query.protocol import MAX_LINE, format_refusal, format_reply
 from ballast.server.store import files, schema
 from ballast.server.store.changes import UnsavedChanges
 from tests.agent.trees import Tree
-from tests.balancer.pool import Pool
+from tests.balancer.pool import Pool, finish
 from tests.e2e.site import make_report, session
 from tests.fuzz.engine import NUMBERS, Target, mutate, mutate_value
 from tests.policy import generated
@@ -257,7 +257,7 @@ class Reports(Target):
         shown = [
             pool_status(balancer, 1.0),
             user_averages(balancer),
-            explain_pick(balancer, Request("login"), 1.0),
+            finish(explain_steps(balancer, Request("login"), 1.0)),
         ]
         assert json.loads(encode_json_now(dict(enumerate(shown))))
 
