@@ -20,7 +20,7 @@ COMMANDS = {
     "set up": {
         "demo": ("admin.demo.cli", "run a server and agents on loopback, and pick hosts"),
         "install": ("admin.install.cli", "set up the user, folders, key, units and man pages"),
-        "keygen": ("admin.keygen", "write a new key for sealing reports"),
+        "keygen": ("admin.keygen", "write a new key for the agents' reports"),
         "check": ("admin.check", "validate settings and policies"),
         "import": ("admin.import_dump", "load users and last hosts from a Ballast 2.5 dump"),
         "completion": ("admin.completion", "print a shell completion script"),

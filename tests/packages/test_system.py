@@ -46,7 +46,7 @@ def test_the_units_of_ballastctl_install(guest):
 def test_the_packages_take_over_and_refuse_no_login(guest):
     # While the server restarts, a client goes by hosts_login.
     guest.run("echo hosts_login n1 >>/etc/ballastrc")
-    with refusing_no_login(guest, LOG_IN + " 2>/dev/null"):
+    with refusing_no_login(guest, f"({LOG_IN} 2>/dev/null)"):
         guest.run(install(*ROLES, folder="/work"))
     guest.run(f"rm -r /opt/ballast; {SETTINGS}")
     assert shown(guest, "UnitFileState") == ["enabled"] * 2
@@ -144,7 +144,8 @@ def test_the_agent_starts_after_the_server_and_stops_before_it(guest):
         "Starting ballast-agent",
         "Started ballast-agent",
     ]
-    assert "shutting down" in guest.run("journalctl -b -1 -u ballastd -o cat")  # the host took itself out
+    read = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute('SELECT * FROM events'))"
+    assert "shutting down" in guest.run(f'python3.11 -c "{read}" /var/lib/ballast/ballast.sqlite.record')
     wait_until_up(guest)
 
 
