@@ -171,6 +171,11 @@ def growth():
         yield Result("99th percentile of the same", slow[0] * 1e3, "ms", detail=rig.micros(*slow))
 
 
+def histories(member):
+    """Without names, which each server learns for itself, from its directory and the hosts' reports."""
+    return {uid: user | {"user": ""} for uid, user in member.users().items()}
+
+
 def catch_up():
     with site() as made:
         first, fleet = made.add_member(**SETTINGS), rig.Fleet(CATCH_UP_HOSTS, 10, users=CATCH_UP_USERS)
@@ -178,7 +183,7 @@ def catch_up():
         history = [(rig.FIRST_UID + index, [5.0] * 11) for index in range(CATCH_UP_USERS)]
         first.command("import_users", items=history)
         made.wait_in_step(600)
-        expected = first.users()
+        expected = histories(first)
         first.stop()
 
         second, times = made.add_member(**SETTINGS), []
@@ -191,7 +196,7 @@ def catch_up():
                 times.append(rig.time_pick(second.address, query(number)))
                 time.sleep(0.005)
         elapsed, used = time.monotonic() - started, cpu_seconds([second])[0]
-        assert second.users() == expected
+        assert histories(second) == expected
         detail = f"first pick after {usable:.1f} s; {used:.1f} s of CPU"
         yield Result(
             f"catching up: {CATCH_UP_USERS:,} users, {CATCH_UP_HOSTS:,} hosts", elapsed, "s", detail=detail
