@@ -7,6 +7,7 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from ballast.balancer.accounts import Accounts, stand_in_uid
@@ -37,6 +38,7 @@ from ballast.common.report import Report, ReportError
 from ballast.policy.table import Table
 
 _SESSION_ID = itemgetter(0)
+_unpack_accounts = msgpack.Decoder(set[tuple[int, str, int]]).decode
 _SESSIONS_UNSEEN = {"scan": "its agent has stopped reporting sessions"}
 
 
@@ -124,8 +126,9 @@ class Balancer:
         for credit in self.usage.take(host, report, ended, rebooted and not is_rival):
             self.on_credit(credit)
         numbers.update(self.settle_picks(host, begun, now, lists_sessions(report)))
-        if report.accounts != host.accounts:
-            self._learn_accounts(host, report)
+        if (accounts := msgpack.encode(report.accounts)) != host.accounts:
+            self._learn_accounts(report, host.accounts)
+            host.accounts = accounts
         self._renaming.heard(host, now)
         self.hosts.update(host, report, numbers, texts, now)
         for observer in self.observers:
@@ -181,8 +184,8 @@ class Balancer:
         self.misses.expire(now)
         return self.pending.terms(host.row)
 
-    def _learn_accounts(self, host: Host, report: Report) -> None:
-        known, host.accounts = set(map(tuple, host.accounts)), report.accounts
+    def _learn_accounts(self, report: Report, earlier: bytes) -> None:
+        known = _unpack_accounts(earlier)
         for uid, name, gid in report.accounts:
             if (uid, name, gid) not in known:
                 self.learn_account(Account(name, uid, gid))

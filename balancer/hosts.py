@@ -272,7 +272,10 @@ class Hosts:
         """The hosts that are drained or out."""
         marked = compress(count(), map((-math.inf).__eq__, self._table.until[: self._table.rows]))
         return [
-            row for row in marked if row in self.by_row and self.state(self.by_row[row], now)[0] != "stale"
+            host.row
+            for host in filter(None, map(self.by_row.get, marked))
+            # Only such a reason lapses with silence. Asking every host's state would be slow in a drained pool.
+            if not host.out.startswith(PASSING_OUT) or self.state(host, now)[0] != "stale"
         ]
 
     def is_silent(self, host: Host, now: float) -> bool:

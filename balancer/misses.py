@@ -22,7 +22,7 @@ class Misses:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._log: deque[tuple[float, int, int]] = deque()  # (when noticed, row, uid), oldest first
-        self._own: dict[int, dict[int, deque[float]]] = {}  # uid -> row -> when each was noticed
+        self._own: dict[int, dict[int, list[float]]] = {}  # uid -> row -> when each was noticed
         self._missed_by: dict[int, set[int]] = {}  # row -> users who missed since it last let anybody in
         self._let_in: dict[int, float] = {}  # row -> when a report last showed a new session
 
@@ -51,7 +51,7 @@ class Misses:
         if let_somebody_in and not seen_by_agents:
             return
         self._log.append((now, row, uid))
-        self._own.setdefault(uid, {}).setdefault(row, deque()).append(now)
+        self._own.setdefault(uid, {}).setdefault(row, []).append(now)
         if not let_somebody_in:
             self._missed_by.setdefault(row, set()).add(uid)
             self._table.set_missers(row, self.users_of(row))
@@ -62,7 +62,7 @@ class Misses:
             when, row, uid = log.popleft()
             times = self._own.get(uid, {}).get(row)
             if times and times[0] <= when:  # or else a session has wiped it already
-                times.popleft()
+                del times[0]
                 if not times:
                     self._drop(row, uid)
                     self._missed_by.get(row, set()).discard(uid)

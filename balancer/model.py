@@ -88,7 +88,7 @@ class Host:
     machine: str = ""
     faults: dict[str, str] = field(default_factory=dict)  # what failed -> why; any makes the host degraded
     hooked: Sequence[str] = ()  # the terms that its hooks last set
-    accounts: Sequence[Sequence[object]] = ()
+    accounts: bytes = b"\x90"  # as last reported, packed, which takes a tenth of the room
     key: str = ""  # the label of the key that its last report had
     former_names: Sequence[str] = ()
 
