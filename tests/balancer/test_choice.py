@@ -171,9 +171,10 @@ def test_a_pick_is_pending_until_a_report_shows_it_or_has_had_time_to():
     assert pool.term("n1", "pending") == 0
 
 
-def test_a_flood_of_picks_and_uids_is_bounded_and_spares_real_users(monkeypatch):
+@pytest.mark.parametrize("limit", ["MAX_REMEMBERED", "MAX_ON_A_HOST"])
+def test_a_flood_of_picks_and_uids_is_bounded_and_spares_real_users(monkeypatch, limit):
     monkeypatch.setattr(last_hosts, "MAX_UNCONFIRMED", 10)
-    monkeypatch.setattr(pending, "MAX_REMEMBERED", 10)
+    monkeypatch.setattr(pending, limit, 10)
     pool = pool_of("cpu", n1=0)
     pool.pick(7)
     pool.report("n1", sessions=[session(1, 7)])

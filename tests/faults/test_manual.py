@@ -36,6 +36,7 @@ LIMITS = {
     "Last hosts of uids that no agent has seen": last_hosts.MAX_UNCONFIRMED,
     "Last hosts of other users": last_hosts.MAX_LAST_HOSTS,
     "Remembered pending picks": pending.MAX_REMEMBERED,
+    "Remembered pending picks of one host": pending.MAX_ON_A_HOST,
     "Remembered picks that became no session": misses.MAX_MISSES,
     "Account names": accounts.MAX_ACCOUNTS,
     "Wait for the directory": directory.WAIT_SECONDS,
