@@ -15,7 +15,8 @@ from ballast.policy.table import Table
 
 # About 30 MB. Past it, a pick still counts, but only until its host's next report.
 MAX_REMEMBERED = 150_000
-MAX_ON_A_HOST = 1000  # likewise; a report settles all of its host's picks at once, and other picks wait for that
+# Likewise. A report settles all of its host's picks at once, and other picks wait for that.
+MAX_ON_A_HOST = 1000
 # One user's history is a guess, and an imported one can be wildly high. A user's picks stand for at most this share
 # of a host's CPUs and memory, so that they cannot outweigh what the hosts measure.
 LARGEST_SHARE = 0.25
