@@ -48,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _protect(words: list[str]) -> list[str]:
     """A policy can begin with a minus; a space before it keeps argparse from taking it for a flag."""
-    return [" " + word if re.match(r"-(?!-|h$)", word) else word for word in words]
+    return [" " + word if re.match(r"-(?!-|[ch]$)", word) else word for word in words]
 
 
 def run(args: argparse.Namespace) -> int:

@@ -133,6 +133,12 @@ def test_eval_batch_passes_the_reference_cases():
         assert "error" in answer if "error" in case else answer == {"value": pytest.approx(case["value"])}
 
 
+@pytest.mark.parametrize("flag", ["-c", "--config"])
+def test_eval_takes_a_files_named_terms(tmp_path, flag):
+    (rc := tmp_path / "rc").write_text("term_busy load_1 / cpus\n")
+    assert ctl("eval", flag, rc, "-cpus + 4 * busy", "load_1=6", "cpus=4").stdout == "2\n"
+
+
 def test_keygen_writes_a_private_key_and_never_replaces_one(tmp_path):
     key = tmp_path / "key"
     assert ctl("keygen", key, umask=0).returncode == 0
