@@ -61,7 +61,7 @@ def test_the_quick_start_and_then_the_page_on_keys(work):
         assert "made from another key" in n1.attempt("mv /run/old.key /etc/ballast.key; ballast-agent")[1]
 
         server.run("echo revoked_keys n1.example.org/1 >>/etc/ballastrc; ballastctl reload")
-        assert "n1.example.org has not reported" in server.run("ballastctl explain login")
+        assert re.findall(r"(?m)^(n\d)\.example\.org +login", server.run("ballastctl status")) == ["n2"]
         assert keys_after(give_a_key) == "Keys: 2 host."
 
 
