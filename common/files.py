@@ -36,7 +36,8 @@ def write_atomically(path: str | os.PathLike[str], data: bytes, mode: int = 0o64
                 os.fsync(descriptor)
             os.replace(scratch, target)
         except BaseException:
-            os.unlink(scratch)
+            with contextlib.suppress(OSError):  # a signal may have come just after the rename
+                os.unlink(scratch)
             raise
         sync_folder(folder)
     except OSError as error:
