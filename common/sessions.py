@@ -21,9 +21,8 @@ LEFTOVERS = (
 MULTIPLEXERS = (b"tmux", b"screen", b"SCREEN", b"zellij")
 FIRST_USER = 1000  # UID_MIN, as distributions set it
 NOBODY = 65534
-DYNAMIC_USERS = range(
-    61184, 65520
-)  # systemd lends these to services, but a directory may give them to people
+# systemd lends these to services, but a directory may give them to people.
+DYNAMIC_USERS = range(61184, 65520)
 
 
 class Member(Protocol):

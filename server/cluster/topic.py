@@ -15,9 +15,8 @@ class TopicContext:
     balancer: Balancer
     clock: StampClock
     save: Callable[[str, bytes | None], None]  # in the same transaction as the balancer's changes
-    applying: bool = (
-        False  # the balancer is being changed on another server's word, which is no news to share
-    )
+    # The balancer is being changed on another server's word, which is no news to share.
+    applying: bool = False
 
     def __enter__(self) -> None:
         self.applying = True

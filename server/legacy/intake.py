@@ -38,9 +38,8 @@ class LegacyIntake(Observer):
         self._unsaved = unsaved
         self._states = unsaved.extras.pop(PART, {})  # host -> packed tallies
         self._bytes = sum(map(len, self._states.values()))
-        self._offered: tuple[Report, bytes | None] | None = (
-            None  # kept only if the balancer takes that report
-        )
+        # Kept only if the balancer takes that report.
+        self._offered: tuple[Report, bytes | None] | None = None
         for name in list(self._states):
             host = balancer.hosts.by_name.get(name)
             if host is None or host.boot:

@@ -59,10 +59,11 @@ class Fields:
 
     def user(self, name: str) -> str | int | None:
         """A name, or a uid as a number or as digits."""
-        value = self._body.get(name)
-        with contextlib.suppress(BallastError):
-            if value is None or type(value) in (str, int):
-                return None if value is None else name_or_uid(str(value))
+        if (value := self._body.get(name)) is None:
+            return None
+        if type(value) in (str, int):
+            with contextlib.suppress(BallastError):
+                return name_or_uid(str(value))
         raise self._wrong(name, "a user's name or uid")
 
     def flag(self, name: str) -> bool:

@@ -16,9 +16,8 @@ from ballast.fleet.rebalance.solver.bounds import Exits
 from ballast.fleet.rebalance.solver.problem import Array, Problem
 
 MAX_SHAPES = 60
-MAX_CELLS = (
-    60_000_000  # in a node's table, times the units; filling every node then takes a tenth of a second
-)
+# In a node's table, times the units. Filling every node then takes a tenth of a second.
+MAX_CELLS = 60_000_000
 
 
 class Pattern(NamedTuple):
