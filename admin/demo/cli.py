@@ -97,9 +97,9 @@ def _show_pick(site: DemoSite, *words: str, gap: bool = True) -> str:
 
 
 def _serve(site: DemoSite) -> None:
-    _heading("The demo is running, with invented logins. Ctrl-C stops it.")
-    print(f"Dashboard: {site.dashboard_url}\nCommands:  ballastctl status -c {site.config.path}")
-    try:
+    try:  # from the moment that it says so, Ctrl-C is the usual end
+        _heading("The demo is running, with invented logins. Ctrl-C stops it.")
+        print(f"Dashboard: {site.dashboard_url}\nCommands:  ballastctl status -c {site.config.path}")
         while True:
             site.invent_activity()
             time.sleep(1)
