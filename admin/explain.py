@@ -13,8 +13,8 @@ from ballast.common import cli, values
 from ballast.common.config import Config
 from ballast.common.errors import Diagnostic, Place
 from ballast.common.names import printable
-from ballast.common.report import MAX_UID
 from ballast.server.call import ask
+from ballast.server.people import is_uid
 
 Json = dict[str, Any]
 
@@ -70,12 +70,11 @@ def run(args: argparse.Namespace) -> int:
 
 def _who(user: str, gid: int | None) -> Json:
     """By number wherever this machine knows it, since a server of 3.0 takes no name."""
-    is_uid = user.isascii() and user.isdecimal() and len(user) <= 10 and int(user) <= MAX_UID
     try:
-        account = pwd.getpwuid(int(user)) if is_uid else pwd.getpwnam(user)
+        account = pwd.getpwuid(int(user)) if is_uid(user) else pwd.getpwnam(user)
         who: Json = {"uid": account.pw_uid, "gid": account.pw_gid}
     except (KeyError, ValueError):
-        who = {"uid": int(user)} if is_uid else {"user": user}
+        who = {"uid": int(user)} if is_uid(user) else {"user": user}
     return who if gid is None else {**who, "gid": gid}
 
 

@@ -9,7 +9,7 @@ from typing import TypedDict
 from ballast.balancer.balancer import Balancer
 from ballast.balancer.model import Host
 from ballast.common.errors import Diagnostic, closest
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 
 TOLERATED_SKEW = 60.0  # a report is dated before its hooks have run, so less than this proves nothing
 NAMED = 5
@@ -38,7 +38,7 @@ _STATE_PROBLEMS = {
 
 
 def some_of(names: Sequence[str]) -> str:
-    return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED:,} more" if len(names) > NAMED else "")
+    return some(names, NAMED)
 
 
 def of_advice(found: Diagnostic) -> Problem:

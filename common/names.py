@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import _socket
 
+TYPE_CHECKING = False  # every login would wait for the import of typing
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
 MAX_HOST = 253  # the longest DNS name
 MAX_NAME = 64
 MAX_USER = 256  # LOGIN_NAME_MAX on Linux
@@ -52,6 +56,11 @@ def printable(text: str, limit: int = 2000) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def some(things: Sequence[object], limit: int = 3) -> str:
+    listed = ", ".join(map(str, things[:limit]))
+    return listed if len(things) <= limit else f"{listed} and {len(things) - limit:,} more"
 
 
 def counted(number: int, noun: str) -> str:

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import Meta
 
 from ballast.common.errors import BallastError
-from ballast.common.names import is_address, is_alias, is_host, is_term
+from ballast.common.names import MAX_USER, is_address, is_alias, is_host, is_term
 
 REPORT_VERSION = 1
 
@@ -23,7 +23,6 @@ MAX_DEVICES = 4096  # multipath storage servers reach a few thousand disks
 MAX_POOLS = 64
 MAX_ADDRESSES = 16
 MAX_FAULTS = 64
-MAX_USER_NAME = 256  # Linux's LOGIN_NAME_MAX
 MAX_NUMBER = 1e30  # far above any counter, and low enough that sums and rates stay finite
 MAX_UID = 2**32 - 1
 
@@ -64,7 +63,7 @@ class ReportError(BallastError):
 Text = Annotated[str, Meta(max_length=MAX_TEXT)]
 Count = Annotated[int, Meta(ge=0)]  # msgpack itself stops at 2**64 - 1
 Uid = Annotated[int, Meta(ge=0, le=MAX_UID)]
-UserName = Annotated[str, Meta(min_length=1, max_length=MAX_USER_NAME)]
+UserName = Annotated[str, Meta(min_length=1, max_length=MAX_USER)]
 if TYPE_CHECKING:
     Number = float
     SessionRow = Sequence[int]

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from ballast.common.errors import Diagnostic
-
-MAX_LISTED = 3
+from ballast.common.names import some
 
 
 class Notes(list[Diagnostic]):
     def about(self, names: Iterable[str], message: str, hint: str, severity: str = "warning") -> None:
         """One warning however many `names` it concerns, and none for none."""
         if distinct := list(dict.fromkeys(names)):
-            more = f" and {len(distinct) - MAX_LISTED:,} more" if len(distinct) > MAX_LISTED else ""
-            listed = ", ".join(name[:100] for name in distinct[:MAX_LISTED]) + more
+            listed = some([name[:100] for name in distinct])
             self.append(Diagnostic(severity, f"{message}: {listed}", hint))

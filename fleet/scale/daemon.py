@@ -7,10 +7,10 @@ import signal
 import time
 from collections.abc import Callable
 
-from ballast.common.names import printable
+from ballast.common.names import printable, some
 from ballast.fleet.scale.controller import Controller, Outcome
 from ballast.fleet.scale.endpoint import Health
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 
 log = logging.getLogger(__name__)
 

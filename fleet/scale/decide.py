@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Set
 from dataclasses import replace
 
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 from ballast.fleet.scale import demand, fit, purchase, removal
 from ballast.fleet.scale.cluster import FORCED, STATES, TAINTED, UNLIMITED, UNTAINTED, Node
 from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.machines import CloudGroup, call_roll
 from ballast.fleet.scale.memory import Memory
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.quantity import Resources, total
 from ballast.fleet.scale.room import GONE, Stock
 from ballast.fleet.scale.survey import Survey

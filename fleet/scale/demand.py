@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 from ballast.fleet.scale.cluster import TAINTED, UNTAINTED, Pod
 from ballast.fleet.scale.needs import Needs
 from ballast.fleet.scale.packing import unfit
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.room import Stock
 from ballast.fleet.scale.space import Space
 

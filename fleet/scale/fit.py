@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 from ballast.fleet.scale.cluster import Node, Pod
 from ballast.fleet.scale.demand import by_needs, new_kinds
 from ballast.fleet.scale.packing import pack, unfit
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.room import Stock
 from ballast.fleet.scale.space import Space
 

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ballast.common.errors import Diagnostic, Place
+from ballast.common.names import some
 from ballast.fleet.scale.cluster import Cluster
 from ballast.fleet.scale.decide import assumed_cloud, decide
 from ballast.fleet.scale.faults import DUMP_HINT
 from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.memory import Memory
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.quantity import Resources
 from ballast.fleet.scale.survey import survey
 

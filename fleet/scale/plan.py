@@ -71,8 +71,3 @@ class Plan(Sizing):
     def delta(self) -> int:
         """The change in untainted nodes, within the limits."""
         return self.add + len(self.untaint) - len(self.taint)
-
-
-def some(things: list[Pod] | list[str], limit: int = 3) -> str:
-    listed = ", ".join(map(str, things[:limit]))
-    return listed if len(things) <= limit else f"{listed} and {len(things) - limit:,} more"

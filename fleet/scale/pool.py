@@ -8,8 +8,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ballast.common.errors import BallastError, did_you_mean
-from ballast.common.names import counted
-from ballast.fleet.scale.plan import Sizing, some
+from ballast.common.names import counted, some
+from ballast.fleet.scale.plan import Sizing
 from ballast.fleet.scale.quantity import Resources, total
 from ballast.fleet.scale.thresholds import Thresholds, percentages, wanted_change
 

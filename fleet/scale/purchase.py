@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.memory import Batch, Memory, Order
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.room import Stock
 from ballast.fleet.scale.times import show_duration
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Set
 
-from ballast.common.names import counted
+from ballast.common.names import counted, some
 from ballast.fleet.scale.cluster import CORDONED, FORCED, NO_DELETE, TAINT, Node
 from ballast.fleet.scale.groups import NodeGroup
 from ballast.fleet.scale.machines import CloudGroup
-from ballast.fleet.scale.plan import Plan, some
+from ballast.fleet.scale.plan import Plan
 from ballast.fleet.scale.survey import Survey
 from ballast.fleet.scale.times import show_duration
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import textwrap
 from fractions import Fraction
 
-from ballast.common.names import counted, printable
+from ballast.common.names import counted, printable, some
 from ballast.fleet.scale.cluster import UNLIMITED, Node
-from ballast.fleet.scale.plan import Plan, Sizing, some
+from ballast.fleet.scale.plan import Plan, Sizing
 from ballast.fleet.scale.pool import PoolPlan
 from ballast.fleet.scale.quantity import Resources, show_cpu, show_memory
 from ballast.fleet.scale.thresholds import show_percent
