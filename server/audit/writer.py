@@ -185,7 +185,8 @@ class Writer:
         """Begins a new file if the old one is damaged, or someone has removed it or its log."""
         if self._damage:
             self._set_aside(self._damage)
-        if self._database is not None and self._identity() != self._opened:
+        # An empty identity means that a file went just as it was opened.
+        if self._database is not None and (not self._opened or self._identity() != self._opened):
             with contextlib.suppress(sqlite3.Error):  # the log may have lost its name, but it is still open
                 self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self._close()
