@@ -96,14 +96,15 @@ def test_up_down_to_zero_and_up_again_across_restarts(api, site, amazon):
     assert site.metric("node_group_cpu_percent") == 62.5
     assert site.metric("node_group_node_registration_lag_seconds_count") == 2
 
-    last = max(api.nodes())
     api.delete_pods()
-    api.add(pod("100m", on=last))
+    api.add(load(100))
     assert site.scan().delta == -4
     assert {taints[0]["effect"] for taints in api.taints().values()} == {"NoExecute"}
     first = site.scan(after=30)  # the pod still counts, so one node comes back
     assert (len(first.untaint), first.add, first.locked, len(api.taints())) == (1, 0, False, 3)
 
+    # Which node came back depends on the seconds in which the API server made them.
+    last = max(api.taints())
     api.delete_pods()
     api.add(pod("100m", on=last, pool="other"))
     assert len(site.scan(after=31).delete) == 2
