@@ -6,6 +6,8 @@ import types
 from dataclasses import replace
 
 import pytest
+from ortools.linear_solver import pywraplp
+from ortools.sat.python import cp_model
 
 from ballast.fleet.rebalance.checker import placement_faults, plan_faults
 from ballast.fleet.rebalance.expect import check_expectations
@@ -168,19 +170,38 @@ def test_a_nearly_full_cluster_is_packed_close_to_its_bound(monkeypatch):
     assert liquid < result.lower_bound and result.gap < 0.02
 
 
-@pytest.mark.parametrize("looks", [30, 200, 500])
-def test_planning_again_moves_nothing_when_the_time_runs_out(monkeypatch, looks):
-    """Time passes only as the planner looks at its clock, so the limit falls in the same place on any machine."""
-    ticks = itertools.count()
-    clock = types.SimpleNamespace(monotonic=lambda: next(ticks) / 1000)
+@pytest.fixture
+def counted_time(monkeypatch):
+    """A millisecond passes at each look at the clock and at no other time, so a limit falls alike on any machine."""
+    ticks, solve = itertools.count(), cp_model.CpSolver.solve
+
+    def solve_by_work_alone(solver, model):
+        solver.parameters.max_time_in_seconds *= 1e6  # still 0 if the time is up
+        return solve(solver, model)
+
+    clock = types.SimpleNamespace(monotonic=lambda: next(ticks) / 1024)  # which adds up with no rounding
     monkeypatch.setattr("ballast.fleet.rebalance.solver.deadline.time", clock)
-    read = cluster_from_mapping(tight_cluster(6, 0.9, 2, balanciness=5))
-    result = plan(read, looks / 1000)
-    assert result.steps
-    again = plan(read.moved(result.placements), looks / 1000)
-    assert again.steps == ()
-    if not any("time ran out" in note for note in result.notes):
-        assert plan(read.moved(result.placements), AMPLE).steps == ()
+    monkeypatch.setattr(cp_model.CpSolver, "solve", solve_by_work_alone)
+    monkeypatch.setattr(pywraplp.Solver, "SetTimeLimit", lambda *_: None)
+
+
+@pytest.mark.parametrize("must_move", [True, False])
+@pytest.mark.parametrize("seed", [2, 3])
+def test_when_the_time_runs_out_planning_again_moves_nothing_or_the_plan_warns(counted_time, seed, must_move):
+    described = tight_cluster(6, 0.9, seed, balanciness=5)
+    described["nodes"]["down"]["maintenance"] = must_move
+    read = cluster_from_mapping(described)
+    before, warnings = objective_for(read).cost(read, read.placement).total, set()
+    for looks in (18, 21, 30, 45, 54, 70, 120, 200):
+        result = plan(read, looks / 1024)
+        assert plan_faults(read, result.steps, result.placements) == []
+        warnings.add(warned := any("time ran out" in note for note in result.notes))
+        if not warned:
+            for limit in (looks / 1024, AMPLE):
+                assert plan(read.moved(result.placements), limit).steps == (), looks
+        elif result.steps and not must_move:
+            assert 2 * result.cost.total <= before, looks
+    assert warnings == {True, False}
 
 
 def test_the_reference_scenarios():
