@@ -58,7 +58,7 @@ def run() -> Iterator[Result]:
             ("two sessions an idle month apart", files["month"], (), 1.2),
             ("refusing 1,000,001 sessions", files["too-many"], (), 2),
             (f"a {source} fortnight, one seed", fortnight, ("--seeds", "1"), 40),
-            (f"a {source} fortnight, the default five seeds", fortnight, (), None),
+            (f"a {source} fortnight, the default five seeds", fortnight, (), 40),
         ):
             base = min(_seconds(files["two"], folder, *flags) for _ in range(3))
             ours = _seconds(sessions, folder, *flags)
