@@ -12,11 +12,10 @@ from msgspec.structs import replace
 
 from ballast.common import wire
 from ballast.common.errors import BallastError, Place
-from ballast.common.report import MAX_REPORT_BYTES, Report, encode_report
+from ballast.common.report import Report, encode_report
 
 Server = tuple[str, int]
 
-SEAL_ROOM = 64  # what sealing adds to a payload, and a little more
 HEAD_START = 0.25  # the share of its timeout that a server has to itself, when any one will do
 LONGEST_WAIT = 86400.0  # a socket's timeout overflows at 25 days
 
@@ -26,7 +25,7 @@ def deliver(
 ) -> dict[Server, BallastError | None]:
     """The outcome at each server tried: None where it was accepted. `any_one` stops at the first of those."""
     payload = encode_report(report)
-    if len(payload) > MAX_REPORT_BYTES - SEAL_ROOM:
+    if len(payload) > wire.MAX_PAYLOAD:
         payload = encode_report(replace(report, devices={}, accounts=[], usage=None, credits=[]))
     progress = threading.Condition()
     turn = _Turn() if any_one else None

@@ -29,6 +29,9 @@ _CHALLENGE = b"+challenge "
 _UNSEALED, _SEALED, _SEALED_BY_HOST = b"\x00", b"\x01", b"\x02"
 _MAX_HOLDER = 300
 _NONCE = bytes(12)  # safe, because each report has a key of its own
+_TAG_BYTES = 16
+
+MAX_PAYLOAD = MAX_REPORT_BYTES - _MAX_HOLDER - SALT_BYTES - _TAG_BYTES  # fits a frame under any key
 
 
 def challenge_line(challenge: bytes) -> bytes:

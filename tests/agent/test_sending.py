@@ -9,12 +9,14 @@ import time
 
 import psutil
 import pytest
+from msgspec.structs import replace
 
 from ballast.agent import send
 from ballast.agent.main import main
 from ballast.agent.printed import format_report, parse_reports
 from ballast.common.errors import BallastError
-from ballast.common.report import Report
+from ballast.common.keys import Holder, host_key
+from ballast.common.report import MAX_REPORT_BYTES, Report, encode_report
 from tests.agent.trees import Receiver
 from tests.client.mocks import Answers, black_hole, silent
 from tests.support import BIN, SAVED_FORMS, need_root, run, wait_for
@@ -53,6 +55,19 @@ def test_every_server_gets_a_sealed_report(tree, serve):
     assert (done.returncode, done.stdout) == (0, "")
     assert done.stderr.startswith(f"warning: {dead.endpoint}: report not delivered: Connection refused")
     assert first.reports == second.reports and first.reports[0].numbers["d_cpu"] == 150
+
+
+@pytest.mark.parametrize(("spare", "is_trimmed"), [(0, True), (100, True), (290, True), (400, False)])
+def test_a_report_near_the_limit_arrives_under_the_longest_host_key(serve, spare, is_trimmed):
+    def padded(length):
+        devices = {f"{number:01000}": {} for number in range(2087)}
+        return replace(REPORT, devices=devices, machine="m" * 600, out="o" * length)
+
+    report = padded(300 + MAX_REPORT_BYTES - spare - len(encode_report(padded(300))))
+    assert len(encode_report(report)) == MAX_REPORT_BYTES - spare
+    key, receiver = host_key(KEY, Holder(".".join(["n" * 62] * 4), 999_999)), Receiver(KEY)
+    [error] = send.deliver(report, [("127.0.0.1", serve(receiver).port)], key, 60).values()
+    assert error is None and (receiver.reports[0].devices == {}) == is_trimmed
 
 
 def test_a_refusal_and_an_exposed_key_are_shown(tree, serve):
