@@ -89,7 +89,8 @@ class _Scan:
         leaving = [node for node in self.nodes[TAINTED] + self.nodes[FORCED] if node.name not in changed]
         removal.choose_deletions(leaving, self.group, self.survey, plan, self.now, self.refused)
         purchase.warn_of_mismatches(self.group, self.stock, plan, self.now)
-        staying = [node for node in self.serving if node.name not in changed] + plan.untaint
+        staying = [node for node in self.serving if node.name not in changed]
+        staying += [node for node in plan.untaint if node.name not in self.stock.obstacles]
         self._forecast(staying)
         fit.check_packing(self.stock, self.pending, staying, plan)
         return plan
@@ -205,17 +206,24 @@ class _Scan:
         return change
 
     def _grow(self) -> None:
-        plan = self.plan
+        plan, stock = self.plan, self.stock
         usable = [
             node
             for node in self.nodes[TAINTED]
-            if node.name not in self.stock.obstacles
+            if (node.name not in stock.obstacles or stock.is_set_aside(node))
             and node.name not in self.refused
             and not removal.is_unhealthy(node, self.group, self.now)
         ]
-        plan.untaint = removal.newest_first(usable)[: plan.wanted]
+        # As in Escalator, untainting comes before buying. A later scan buys for a node that still has no room.
+        plan.untaint = sorted(removal.newest_first(usable), key=stock.is_set_aside)[: plan.wanted]
+        if aside := [node.name for node in plan.untaint if stock.is_set_aside(node)]:
+            plan.note(
+                "warning",
+                f"another taint keeps pods off {some(aside)}",
+                f"{aside[0]}: {stock.obstacles[aside[0]]}; if that stays, a later scan adds a node in its place",
+            )
         purchase.buy(plan.wanted - len(plan.untaint), self.group, plan, self.now)
-        plan.memory_if_enlarged = purchase.after_buying(plan, self.stock, self.now)
+        plan.memory_if_enlarged = purchase.after_buying(plan, stock, self.now)
 
     def _shrink(self) -> None:
         plan, cloud, stock = self.plan, self.plan.cloud, self.stock

@@ -13,6 +13,7 @@ from ballast.fleet.scale.space import Space
 from ballast.fleet.scale.survey import Survey
 
 GONE = "its machine is gone"
+_UNTOLERATED = "no pod tolerates its taint"
 _UNNAMED = {"kubernetes.io/hostname": "?", NODE_NAME: "?"}  # a new node has names that no pod can know
 _ZONE_KEYS = ("topology.kubernetes.io/zone", "failure-domain.beta.kubernetes.io/zone")
 
@@ -58,6 +59,10 @@ class Stock:
 
     def is_working(self, node: Node) -> bool:
         return node.name not in self.obstacles and node.name not in self.starting
+
+    def is_set_aside(self, node: Node) -> bool:
+        """Whether the node is well, and all that keeps pods off it is a taint that somebody else may lift."""
+        return self.obstacles.get(node.name, "").startswith(_UNTOLERATED)
 
     def is_new(self, node: Node) -> bool:
         """Whether it joined lately, and because we asked for it."""
@@ -146,11 +151,11 @@ class Stock:
             return "it is being deleted"
         if node.ready not in ("true", ""):
             return "it is not Ready"
+        if passing := next(filter(_is_passing, node.taints), None):
+            return f"it has the taint {passing}"
         for taint in node.taints:
-            if _is_passing(taint):
-                return f"it has the taint {taint}"
             if taint not in self.taints and not self._is_tolerated(taint):
-                return f"no pod tolerates its taint {taint}"
+                return f"{_UNTOLERATED} {taint}"
         return ""
 
     def _is_tolerated(self, taint: Taint) -> bool:

@@ -164,6 +164,26 @@ def test_only_a_node_with_room_is_untainted():
     assert (names(planned.untaint), planned.add) == (["t"], 1)
 
 
+def with_our_taint_and(*keys):
+    item = node("x", tainted=5, age=700)
+    item["spec"]["taints"] += [{"key": key, "effect": "NoExecute"} for key in keys]
+    return item
+
+
+def test_a_node_with_somebody_elses_taint_comes_back_last_and_is_then_made_up_for():
+    items = [node("a"), node("t", tainted=5), with_our_taint_and("other")]
+    assert names(plan([*items, load(1400)]).untaint) == ["t"]
+    planned = plan([*items, load(2800)])
+    assert (names(planned.untaint), planned.add, round(planned.shares_after[0])) == (["t", "x"], 1, 93)
+    assert "another taint keeps pods off x" in warnings(planned)
+    assert plan([*nodes(3), tainted("x", "other"), load(2800)]).add == 1
+
+
+def test_a_node_with_a_conditions_taint_does_not_come_back():
+    planned = plan([node("a"), with_our_taint_and("other", "node.kubernetes.io/out-of-service"), load(1400)])
+    assert (planned.untaint, planned.add) == ([], 1)
+
+
 def test_shrinking_takes_dead_nodes_first_and_keeps_a_minimum_that_works():
     planned = plan([*nodes(2), node("dead", ready=False)])
     assert names(planned.taint) == ["dead", "n0"]
