@@ -185,6 +185,16 @@ def counted_time(monkeypatch):
     monkeypatch.setattr(pywraplp.Solver, "SetTimeLimit", lambda *_: None)
 
 
+@pytest.mark.parametrize("looks", [30, 200, 500])
+def test_planning_again_moves_nothing_at_these_cut_points(counted_time, looks):
+    read = cluster_from_mapping(tight_cluster(6, 0.9, 2, balanciness=5))
+    result = plan(read, looks / 1024)
+    assert result.steps
+    assert plan(read.moved(result.placements), looks / 1024).steps == ()
+    if not any("time ran out" in note for note in result.notes):
+        assert plan(read.moved(result.placements), AMPLE).steps == ()
+
+
 @pytest.mark.parametrize("must_move", [True, False])
 @pytest.mark.parametrize("seed", [2, 3])
 def test_when_the_time_runs_out_planning_again_moves_nothing_or_the_plan_warns(counted_time, seed, must_move):
@@ -194,12 +204,12 @@ def test_when_the_time_runs_out_planning_again_moves_nothing_or_the_plan_warns(c
     before, warnings = objective_for(read).cost(read, read.placement).total, set()
     for looks in (18, 21, 30, 45, 54, 70, 120, 200):
         result = plan(read, looks / 1024)
-        assert plan_faults(read, result.steps, result.placements) == []
+        assert result.steps and plan_faults(read, result.steps, result.placements) == []
         warnings.add(warned := any("time ran out" in note for note in result.notes))
         if not warned:
             for limit in (looks / 1024, AMPLE):
                 assert plan(read.moved(result.placements), limit).steps == (), looks
-        elif result.steps and not must_move:
+        elif not must_move:
             assert 2 * result.cost.total <= before, looks
     assert warnings == {True, False}
 
